@@ -1,0 +1,1 @@
+"""Observation files in; fields, history, plots and checkpoints out."""

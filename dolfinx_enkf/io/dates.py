@@ -1,0 +1,193 @@
+"""Dates as people write them.
+
+pandas infers one spelling from the first cell and guesses the order of day and month. Here each
+cell is split into a day, a time of day and a zone, and the whole column settles the order.
+"""
+
+import datetime
+import re
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+type Fail = Callable[[int, str], ValueError]
+"""Makes the error for a row and a description of its problem."""
+
+_ZONE = r"\s*(?P<zone>(?:utc|gmt)?\s?[+-]\d\d?(?::?\d\d)?|z|gmt|utc|[a-z]{2,3}t|mes?z)?"
+_CLOCK = re.compile(
+    r"(?:^|(?<=\d)[t_]|\s|(?<=\d{4}):)(?P<h>\d+):(?P<m>[0-5]\d)"
+    r"(?::(?P<s>[0-5]\d(?:[.,]\d+)?))?\s?(?:(?P<half>[ap])\.?m\.?)?" + _ZONE + r"(?=\s|$)"
+)
+_COMPACT = re.compile(
+    r"(?<=^\d{8})[t_ ]?(?P<h>\d\d)(?P<m>[0-5]\d)?(?P<s>[0-5]\d)?(?P<half>)" + _ZONE + "$"
+)
+_MONTH_NAMES = (
+    "january januar jän janvier janv enero ene",
+    "february februar février févr febrero",
+    "march märz mär mrz mars marzo",
+    "april avril avr abril abr",
+    "may mai mayo",
+    "june juni juin junio",
+    "july juli juillet juil julio",
+    "august août agosto ago",
+    "september sept septembre septiembre",
+    "october oktober okt octobre octubre",
+    "november novembre noviembre",
+    "december dezember dez décembre déc diciembre dic",
+)
+_MONTHS = {
+    name: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in (names[:3], *names.split())
+}
+_FILLER = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|\b(of|at|de)\b")
+_ADVICE = "Correct it, leave its line out with skip=, or give the spelling with time_format=."
+
+
+def _split(text: str) -> tuple[str, float, str]:
+    """The day as written, the seconds since midnight (NaN if impossible), and the zone."""
+    text = text.casefold()
+    clock = _CLOCK.search(text) or _COMPACT.search(text)
+    if clock is None:
+        return text, 0.0, ""
+    day = f"{text[: clock.start()]} {text[clock.end() :]}".strip()
+    hours = float(clock["h"])
+    if clock["half"]:
+        hours = hours % 12 + 12 * (clock["half"] == "p") if hours <= 12 else np.nan
+    seconds = (
+        3600 * hours + 60 * int(clock["m"] or 0) + float((clock["s"] or "0").replace(",", "."))
+    )
+    return day, np.nan if day and seconds > 86400 else seconds, clock["zone"] or ""
+
+
+def _day(text: str, order: str) -> datetime.date | None:
+    """The day that a text names, using ``order`` only where the text leaves it open."""
+    if re.fullmatch(r"\d{8}", text):
+        text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
+    parts = re.findall(r"\d+|[^\W\d_年月日]+", _FILLER.sub(" ", text))
+    if re.fullmatch(r"\d{4}[-/]\d\d", text):
+        parts.append("1")
+    if len(parts) != 3 or max(map(len, parts)) > 12:
+        return None
+    if parts[0] in _MONTHS:
+        order = "mdy"
+    elif len(parts[0]) == 4:
+        order = "ymd"
+    elif parts[1] in _MONTHS:
+        order = "dmy"
+    y, m, d = (parts[order.index(letter)] for letter in "ymd")
+    try:
+        year = int(y) if len(y) == 4 else int(y) + (2000 if int(y) < 69 else 1900)
+        return datetime.date(year, _MONTHS.get(m) or int(m), int(d)) if len(y) in (2, 4) else None
+    except (ValueError, OverflowError):
+        return None
+
+
+def is_clock(text: str) -> bool:
+    """Whether a text is a time of day or an elapsed time, with no date."""
+    return ":" in text and _split(text)[0] == ""
+
+
+def looks_like_date(text: str) -> bool:
+    """Whether a text is a date or a time of day in a spelling that is understood."""
+    if len(text) > 60:
+        return False
+    day = _split(text)[0]
+    return is_clock(text) or any(_day(day, order) for order in ("dmy", "mdy"))
+
+
+def is_compact_date(text: str) -> bool:
+    """Whether a number spells a date from 1800 to 2099, as 20071003 and 200710031200 do."""
+    return bool(re.fullmatch(r"(18|19|20)\d{6}(\d\d){0,3}", text)) and looks_like_date(text)
+
+
+def _days(texts: Sequence[str], dayfirst: bool | None, fail: Fail) -> NDArray[np.datetime64]:
+    """Read a column of days in the one order that fits all of them."""
+    codes, distinct = pd.factorize(np.array(texts, object))
+
+    def read(order: str) -> NDArray[np.datetime64]:
+        return np.array([_day(text, order) for text in distinct], "datetime64[D]")[codes]
+
+    orders = ["dmy", "mdy"] if dayfirst is None else ["dmy" if dayfirst else "mdy"]
+    readings = sorted(map(read, orders), key=lambda days: np.isnat(days).sum())
+    days, other = readings[0], readings[-1]
+    if np.isnat(days).any():
+        row = int(np.isnat(days).argmax())
+        if looks_like_date(texts[row]):
+            rule = "the other rows" if dayfirst is None else f"dayfirst={dayfirst}"
+            raise fail(row, f"has day and month in an order that contradicts {rule}.")
+        raise fail(row, f"is not a date. {_ADVICE}")
+    if dayfirst is None:
+        year_first = read("ymd")
+        if not np.isnat(year_first).any() and np.ptp(year_first) < min(map(_span, readings)):
+            raise fail(
+                int((days != year_first).argmax()),
+                "may begin with the year. Pass time_format= (such as '%y-%m-%d') if so, "
+                "or else dayfirst=True or dayfirst=False.",
+            )
+        if not np.isnat(other).any() and (days != other).any():
+            raise fail(
+                int((days != other).argmax()),
+                "could have the day or the month first, and no row settles it. "
+                "Pass dayfirst=True or dayfirst=False.",
+            )
+    return days
+
+
+def _span(days: NDArray[np.datetime64]) -> np.timedelta64:
+    """The length of a record, or a very long time if some of its days do not exist."""
+    return np.timedelta64(10**7, "D") if np.isnat(days).any() else np.ptp(days)
+
+
+@cache
+def utc_offset(zone: str) -> float:
+    """The seconds by which a zone such as ``Z`` or ``+01:00`` is ahead of UTC, or else NaN."""
+    zone = zone.casefold()
+    if zone in ("z", "utc", "gmt"):
+        return 0.0
+    found = re.fullmatch(r"(?:utc|gmt)?\s?([+-])([01]?\d)(?::?([0-5]\d))?", zone)
+    if found is None:
+        return np.nan
+    return int(f"{found[1]}1") * (3600.0 * int(found[2]) + 60 * int(found[3] or 0))
+
+
+def as_durations(seconds: Sequence[float] | NDArray) -> NDArray[np.timedelta64]:
+    """Seconds as durations, to the microsecond."""
+    return np.round(np.asarray(seconds) * 1e6).astype("timedelta64[us]")
+
+
+def read_clocks(texts: Sequence[str]) -> NDArray[np.timedelta64]:
+    """Times of day, or elapsed times, as durations."""
+    return as_durations([_split(text)[1] for text in texts])
+
+
+def read_dates(
+    texts: Sequence[str], *, dayfirst: bool | None, pattern: str | None, fail: Fail
+) -> tuple[pd.DatetimeIndex, list[str]]:
+    """Read a column of dates.
+
+    Args:
+        texts: The cells.
+        dayfirst: Whether 01/02/2024 is in February, or ``None`` if the column must settle it.
+        pattern: A ``strptime`` pattern that every cell follows, if the user gave one.
+        fail: Makes the error for a bad row.
+
+    Returns:
+        The readings of the clock, and the zone written beside each, which may be empty.
+    """
+    if pattern is not None:
+        stamps = []
+        for row, text in enumerate(texts):
+            try:
+                stamps.append(datetime.datetime.strptime(text, pattern))
+            except ValueError:
+                raise fail(row, f"does not follow time_format={pattern!r}.") from None
+        local = pd.DatetimeIndex([stamp.replace(tzinfo=None) for stamp in stamps])
+        return local, [stamp.strftime("%z") for stamp in stamps]
+    days, seconds, zones = zip(*map(_split, texts), strict=True)
+    if np.isnan(seconds).any():
+        raise fail(int(np.isnan(seconds).argmax()), f"has an impossible time of day. {_ADVICE}")
+    return pd.DatetimeIndex(_days(days, dayfirst, fail) + as_durations(seconds)), list(zones)

@@ -1,0 +1,133 @@
+"""Sensor positions and noise levels from a file."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from dolfinx_enkf.io.quantities import decimal_mark, read_numbers
+from dolfinx_enkf.io.sources import Source, load_table
+from dolfinx_enkf.io.table import Column, Table, as_list, fold, label, stem
+
+_NAME = ("name", "sensorname", "sensor", "sensorid", "id", "station", "stationname", "label")
+_STD = ("std", "stdev", "stddev", "sd", "sigma", "noise", "noisestd", "standarddeviation")
+
+
+@dataclass(frozen=True, eq=False)
+class SensorTable:
+    """Named sensors, in the order of their file.
+
+    Attributes:
+        names: The name of each sensor.
+        points: Their positions, a row per sensor.
+        std: The standard deviation of each one's noise, or ``None`` if the file gives none.
+    """
+
+    names: tuple[str, ...]
+    points: NDArray[np.float64]
+    std: NDArray[np.float64] | None
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+def _usual(table: Table, names: Sequence[str]) -> list[int]:
+    """The columns that have one of these names, in the order of the names."""
+    stems = [stem(name) for name in table.names]
+    return [column for name in names for column, found in enumerate(stems) if found == name]
+
+
+def _axes(table: Table, taken: Sequence[int]) -> list[int]:
+    """The columns x, y and z, or the only column left."""
+    axes = _usual(table, "xyz")
+    rest = [column for column, name in enumerate(table.names) if name and column not in taken]
+    found = [stem(table.names[column]) for column in axes]
+    if axes and found == list("xyz"[: len(axes)]):
+        return axes
+    if len(rest) == 1:
+        return rest
+    raise ValueError(
+        f"{table.source}: say which columns hold the position with coordinates=. "
+        f"It has: {', '.join(table.labels)}."
+    )
+
+
+def read_sensors(
+    path: Source,
+    *,
+    name: Column | None = None,
+    coordinates: Column | Sequence[Column] | None = None,
+    std: Column | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    sheet: Column | None = None,
+    skip: int | Iterable[int] = (),
+) -> SensorTable:
+    """Read a table with a row per sensor.
+
+    Pass the result to :func:`read_observations` as ``columns`` to get the readings in the same
+    order.
+
+    Args:
+        path: A text, xlsx or netCDF file, or a pandas or xarray object.
+        name: The column of names. By default one called ``name``, ``sensor``, ``id`` or the
+            like, or else the first.
+        coordinates: One to three columns. By default ``x``, ``y`` and ``z`` as far as present,
+            or the only column left.
+        std: The column of noise standard deviations. By default one called ``std``, ``sigma``,
+            ``noise`` or the like, if there is one.
+        decimal: ``"."`` or ``","``. Detected by default.
+        delimiter: One character; a space stands for any run of blanks. Detected by default.
+        encoding: The encoding of a text file. Detected by default.
+        sheet: The sheet of a workbook, if several hold data.
+        skip: Numbers of lines to leave out, from 1, or how many to leave out at the top.
+
+    Raises:
+        ValueError: If a name is blank or repeated, a position is missing, or a noise level is
+            not positive.
+    """
+    wanted = [*as_list(coordinates), *as_list(name), *as_list(std)]
+    table, _ = load_table(
+        path,
+        wanted or ["x", *_NAME],
+        encoding=encoding,
+        delimiter=delimiter,
+        sheet=sheet,
+        skip=skip,
+        key=next(iter(wanted), None),
+    )
+    if table.cells.empty:
+        raise ValueError(f"{table.source} has no sensors.")
+    noise = (table.find(std) if std is not None else _usual(table, _STD))[:1]
+    axes = table.find(coordinates) if coordinates is not None else _usual(table, "xyz")
+    free = [column for column in range(len(table.names)) if column not in (*noise, *axes)]
+    named = (table.find(name) if name is not None else _usual(table, _NAME) + free)[:1]
+    if not named:
+        raise ValueError(f"{table.source} has no column of sensor names. Add one.")
+    if coordinates is None:
+        axes = _axes(table, named + noise)
+    if not 1 <= len(axes) <= 3:
+        raise ValueError(f"coordinates must name one to three columns, not {len(axes)}.")
+
+    names: dict[str, str] = {}
+    for row, cell in enumerate(table.cells[named[0]].tolist()):
+        if pd.isna(cell) or not label(cell):
+            raise table.error(row, named[0], "is not a name. Every sensor needs one.")
+        if fold(cell) in names:
+            raise table.error(row, named[0], "is the name of an earlier sensor too.")
+        names[fold(cell)] = label(cell)
+    columns = axes + noise
+    values = read_numbers(table, columns, decimal_mark(table, columns, decimal))
+    if np.isnan(values).any():
+        row, k = np.argwhere(np.isnan(values))[0]
+        raise table.error(row, columns[k], "is blank, but every sensor needs a value here.")
+    if noise and (values[:, -1] <= 0).any():
+        raise table.error(int(values[:, -1].argmin()), noise[0], "is not a positive noise level.")
+    return SensorTable(
+        tuple(names.values()),
+        values[:, : len(axes)].copy(),
+        values[:, -1].copy() if noise else None,
+    )
