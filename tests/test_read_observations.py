@@ -57,6 +57,7 @@ def dated(first, second):
         CLEAN.replace(",,", ",NA,").replace("-4", "−4"),
         'Soil log, site 4\nExported,2024-02-01,\n# 5" probe\n\n' + CLEAN + "End of data\n",
         "# " + CLEAN,
+        "a,b,time\n1.5,2,2024-01-12\n,-4.25,2024-01-13 12:00\n",
         CLEAN + CLEAN,
         CLEAN.replace("b\n", "b\nUTC,°C,[K]\n"),
         "TOA5,site,CR1000\n" + CLEAN.replace("b\n", "b\nTS,degC,degC\n,Avg,Avg\n"),
@@ -130,6 +131,11 @@ def test_undeclared_fill_value_warns(save):
     with pytest.warns(UserWarning, match=r"missing=\[-9999\]"):
         read_observations(save(CLEAN.replace(",,", ",-9999,")))
     assert read_observations(save("t,hPa\n0,990\n1,999\n2,1010\n")).values[1, 0] == 999
+
+
+def test_spreadsheet_day_numbers_warn(save):
+    with pytest.warns(UserWarning, match="time_format='excel'"):
+        assert_array_equal(read_observations(save(dated(45303, 45304.5))).times, [45303, 45304.5])
 
 
 def test_daylight_saving(save):

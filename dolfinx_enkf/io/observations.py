@@ -24,7 +24,7 @@ from dolfinx_enkf.io.table import (
     match,
     names_time,
 )
-from dolfinx_enkf.io.times import Origin, holds_clocks, read_times
+from dolfinx_enkf.io.times import Origin, holds_clocks, holds_dates, read_times
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,9 +72,12 @@ def _blanks(cells: pd.Series) -> NDArray[np.bool_]:
 
 
 def _time_columns(table: Table, taken: Sequence[int]) -> list[int]:
-    """The first column, past an unnamed row counter, and a time of day that follows it."""
+    """The first column, unless only another is named as the time, and a time of day after it."""
     free = [column for column in range(len(table.names)) if column not in taken] or [0]
-    if len(free) > 2 and not table.names[free[0]] and names_time(table.names[free[1]]):
+    plain = [c for c in free if fold(table.names[c]) in ("time", "date", "datetime", "timestamp")]
+    if plain and not names_time(table.names[free[0]]) and not holds_dates(table, free[0]):
+        free = free[free.index(plain[0]) :]
+    elif len(free) > 2 and not table.names[free[0]] and names_time(table.names[free[1]]):
         free = free[1:]
     return free[:2] if len(free) > 1 and holds_clocks(table, free[1]) else free[:1]
 
@@ -152,7 +155,8 @@ def read_observations(
     Args:
         path: A text, xlsx or netCDF file, or a pandas or xarray object.
         time: The time column; or a date and a time of day; or year, month, day and optionally
-            hour, minute and second. By default the first column.
+            hour, minute and second. By default the first column, or else one plainly named
+            as the time.
         columns: The sensors to read, in the order wanted, or the result of :func:`read_sensors`.
             By default all.
         sensor: With a row per reading, the column that names the sensor.

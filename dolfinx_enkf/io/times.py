@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dolfinx_enkf.io import dates
-from dolfinx_enkf.io.quantities import is_number, read_numbers
+from dolfinx_enkf.io.quantities import is_number, read_numbers, warn
 from dolfinx_enkf.io.table import Table, label
 from dolfinx_enkf.io.timezones import find_zone, place_in_zone
 
@@ -79,7 +79,17 @@ def _most(test: Callable[[str], bool], texts: Sequence[str]) -> bool:
 
 def holds_clocks(table: Table, column: int) -> bool:
     """Whether a column holds times of day."""
-    return _most(dates.is_clock, [label(cell) for cell in table.cells[column].iloc[:200]])
+    return _most(dates.is_clock, _first_cells(table, column))
+
+
+def holds_dates(table: Table, column: int) -> bool:
+    """Whether a column holds dates or times of day."""
+    return _most(dates.looks_like_date, _first_cells(table, column))
+
+
+def _first_cells(table: Table, column: int) -> list[str]:
+    """The text at the top of a column."""
+    return [label(cell) for cell in table.cells[column].iloc[:200]]
 
 
 def read_times(
@@ -159,14 +169,21 @@ def read_times(
         and not _most(dates.is_compact_date, parts[0])
     ):
         stated = unit_name if unit else None
+        counts = as_numbers()
+        serial = counts.min() > 32874 and counts.max() < 54789  # 1990 to 2050
+        if serial and time_format is None and unit is None and origin is None:
+            warn(
+                f"{table.source}: the times look like spreadsheet day numbers and were kept as "
+                "they are. Pass time_format='excel' to read dates, or 'number' to keep them."
+            )
         if isinstance(origin, numbers.Real):
-            return as_numbers() - float(origin), float(origin), stated
+            return counts - float(origin), float(origin), stated
         if origin is not None and unit is None:
             raise ValueError(
                 f"{table.source} has numbers for times. Give origin= as a number to subtract, "
                 "or say with unit= what they count since that date."
             )
-        return as_numbers(), None if origin is None else _find_origin(origin, zone), stated
+        return counts, None if origin is None else _find_origin(origin, zone), stated
     elif len(parts) == 1 and all(map(dates.is_clock, parts[0])):
         times = pd.TimedeltaIndex(dates.read_clocks(parts[0]))
         back = pd.Series(times).groupby(sensors).diff() < pd.Timedelta(0)
