@@ -1,0 +1,77 @@
+"""Adaptive reduced-basis multilevel ensemble Kalman filters for FEniCSx."""
+
+from importlib.metadata import PackageNotFoundError, version
+
+from dolfinx_enkf import _startup  # noqa: F401  (loads MPI before DOLFINx)
+
+# isort: split
+from dolfinx_enkf import priors
+from dolfinx_enkf.dynamics import ArrayModel, Dynamics
+from dolfinx_enkf.errors import ConvergenceError, DivergenceWarning, MemberWarning
+from dolfinx_enkf.filters.covariance import Covariance, cov
+from dolfinx_enkf.filters.enkf import EnKF
+from dolfinx_enkf.filters.estimate import Estimate
+from dolfinx_enkf.filters.filter import Filter
+from dolfinx_enkf.filters.hooks import Bounds
+from dolfinx_enkf.filters.hybrid import Hybrid
+from dolfinx_enkf.filters.inflation import Additive, Inflation, Multiplicative, RelaxToPriorSpread
+from dolfinx_enkf.filters.localisation import GaspariCohn
+from dolfinx_enkf.filters.multifidelity import MultifidelityEnKF
+from dolfinx_enkf.filters.multilevel import MultilevelEnKF
+from dolfinx_enkf.filters.quality import Outliers
+from dolfinx_enkf.filters.updates import SquareRoot, Stochastic
+from dolfinx_enkf.io.observations import read_observations
+from dolfinx_enkf.io.sensors import read_sensors
+from dolfinx_enkf.observations.forms import FormSensors
+from dolfinx_enkf.observations.points import PointSensors
+from dolfinx_enkf.observations.sensors import FunctionSensors, MatrixSensors, Sensors
+from dolfinx_enkf.parallel import split
+from dolfinx_enkf.pde.model import Model
+from dolfinx_enkf.pde.parameter import Parameter
+from dolfinx_enkf.reduction.fixed import FixedBasis
+from dolfinx_enkf.reduction.surrogates import AdaptiveBasis, FullOrder, Surrogate
+
+try:
+    __version__ = version("dolfinx_enkf")
+except PackageNotFoundError:  # run from a checkout that was not installed
+    __version__ = "unknown"
+
+__all__ = [
+    "AdaptiveBasis",
+    "Additive",
+    "ArrayModel",
+    "Bounds",
+    "ConvergenceError",
+    "Covariance",
+    "DivergenceWarning",
+    "Dynamics",
+    "EnKF",
+    "Estimate",
+    "Filter",
+    "FixedBasis",
+    "FormSensors",
+    "FullOrder",
+    "FunctionSensors",
+    "GaspariCohn",
+    "Hybrid",
+    "Inflation",
+    "MatrixSensors",
+    "MemberWarning",
+    "Model",
+    "MultifidelityEnKF",
+    "MultilevelEnKF",
+    "Multiplicative",
+    "Outliers",
+    "Parameter",
+    "PointSensors",
+    "RelaxToPriorSpread",
+    "Sensors",
+    "SquareRoot",
+    "Stochastic",
+    "Surrogate",
+    "cov",
+    "priors",
+    "read_observations",
+    "read_sensors",
+    "split",
+]

@@ -1,0 +1,50 @@
+"""Checks on users' arguments, and the limits on their size."""
+
+import math
+import numbers
+from typing import Any
+
+MAX_MEMBERS = 1_000_000
+MAX_LEVELS = 8
+MAX_SENSORS = 20_000
+MAX_STEPS = 10_000_000
+
+
+def finite(name: str, value: Any) -> float:
+    """Return ``value`` as a float, or raise a ``ValueError`` that names it."""
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be a finite number, got {value!r}")
+    return number
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """Return ``value`` as a float, or raise a ``ValueError`` if it is not positive."""
+    number = finite(name, value)
+    if number < 0 or (number == 0 and not or_zero):
+        kind = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be {kind}, got {value!r}")
+    return number
+
+
+def within(name: str, value: Any, low: float, high: float) -> float:
+    """Return ``value`` as a float, or raise a ``ValueError`` if it is outside ``[low, high]``."""
+    number = finite(name, value)
+    if not low <= number <= high:
+        raise ValueError(f"{name} must be between {low:g} and {high:g}, got {value!r}")
+    return number
+
+
+def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """Return ``value`` as an int, or raise a ``ValueError`` if it is not one in ``[low, high]``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ValueError(f"{name} must be a whole number, got {value!r}")
+    number = int(value)
+    if number < low:
+        raise ValueError(f"{name} must be at least {low}, got {number}")
+    if number > high:
+        raise ValueError(f"{name} must be at most {high:,}, the limit, got {number:,}")
+    return number

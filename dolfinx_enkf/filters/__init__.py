@@ -1,0 +1,1 @@
+"""The forecast and analysis loop, and a short file for each estimator."""

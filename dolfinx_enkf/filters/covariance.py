@@ -1,0 +1,101 @@
+"""Estimates of the state's covariance, as weighted sums of ensemble covariances."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_enkf.filters.ensemble import Ensemble
+from dolfinx_enkf.parallel import Array, Groups
+from dolfinx_enkf.reduction.inner import InnerProduct
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A sum of terms ``weight * cov(ensemble)``. It is never formed as a matrix.
+
+    Build one with :func:`cov`, ``+``, ``-`` and multiplication by numbers.
+    """
+
+    terms: tuple[tuple[float, Ensemble], ...] = ()
+
+    def __add__(self, other: "Covariance") -> "Covariance":
+        return Covariance(self.terms + other.terms)
+
+    def __rmul__(self, factor: float) -> "Covariance":
+        return Covariance(tuple((factor * weight, ensemble) for weight, ensemble in self.terms))
+
+    def __sub__(self, other: "Covariance") -> "Covariance":
+        return self + -1.0 * other
+
+    @property
+    def groups(self) -> Groups:
+        """The ranks."""
+        return self.terms[0][1].groups
+
+    @property
+    def definite(self) -> bool:
+        """Whether it is sure to be positive semi-definite."""
+        return all(weight >= 0 for weight, _ in self.terms)
+
+    def of_readings(self, transform: Callable[[Array], Array]) -> Array:
+        """Return the covariance matrix of linearly transformed readings: the paper's ``P``."""
+        parts = ((w / (e.size - 1), transform(e.reading_anomalies)) for w, e in self.terms)
+        return self.groups.sum(sum(weight * (y @ y.T) for weight, y in parts))
+
+    def reading_variances(self) -> Array:
+        """Return the variance of each reading."""
+        parts = (w / (e.size - 1) * (e.reading_anomalies**2).sum(axis=1) for w, e in self.terms)
+        return self.groups.sum(sum(parts))
+
+    def with_readings(self, transform: Callable[[Array], Array]) -> Array:
+        """Return the covariance of the state with transformed readings: the paper's ``Q``."""
+        result = None
+        for weight, e in self.terms:
+            cross = e.anomalies @ (weight / (e.size - 1) * transform(e.reading_anomalies)).T
+            if result is None:
+                result = np.zeros((len(e.lift(e.centre)), cross.shape[1]))
+            if e.frame is None:
+                result += cross
+            else:  # each group lifts some rows of the sum
+                rows = _as_slice(self.groups.share(len(e.frame)))
+                result[rows] += e.frame[rows] @ self.groups.sum(cross)
+        return self.groups.sum(result)
+
+    def reading_span(self, most: int) -> Array | None:
+        """Return columns that span the readings' anomalies, unless there are more than ``most``."""
+        ensembles = [e for _, e in self.terms]
+        frames = {id(e.basis or e): e for e in sorted(ensembles, key=lambda e: len(e.values))}
+        framed = [e.frame_readings for e in frames.values() if e.frame_readings is not None]
+        rest = [e for e in ensembles if e.frame_readings is None]
+        if sum(f.shape[1] for f in framed) + sum(e.size for e in rest) > most:
+            return None
+        return np.hstack([*framed, *(self.groups.gather(e.reading_anomalies) for e in rest)])
+
+    def diagonals(self, inners: Sequence[InnerProduct] = ()) -> Array:
+        """Return the diagonal of the covariance ``C``, then that of ``M C`` for each inner product.
+
+        The sum of the diagonal of ``M C`` is the trace of ``C`` in that inner product.
+        """
+        rows = 0.0
+        for weight, e in self.terms:
+            left = right = e.anomalies
+            if e.frame is not None and e.size <= len(e.values):
+                left = right = e.frame @ left
+            elif e.frame is not None:  # each group takes some columns of the small covariance
+                columns = _as_slice(self.groups.share(len(e.values)))
+                small = self.groups.sum(left @ left.T)
+                left, right = e.frame[:, columns], e.frame @ small[:, columns]
+            images = [left, *(inner.apply(left) for inner in inners)]
+            sums = np.array([np.einsum("ij,ij->i", image, right) for image in images])
+            rows += weight / (e.size - 1) * sums
+        return self.groups.sum(rows)
+
+
+def cov(ensemble: Ensemble | None) -> Covariance:
+    """Return an ensemble's sample covariance. That of a missing control ensemble is zero."""
+    return Covariance(() if ensemble is None else ((1.0, ensemble),))
+
+
+def _as_slice(share: range) -> slice:
+    return slice(share.start, share.stop)

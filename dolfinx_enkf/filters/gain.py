@@ -1,0 +1,96 @@
+r"""The Kalman gain, in the eigenvectors of the readings' covariance.
+
+Readings are whitened, so that their errors have the identity as covariance. Then, with the
+eigenpairs :math:`(\lambda_i, w_i)` of :math:`P` that are not negative,
+
+.. math:: K = \sum_i \frac{Q w_i w_i^T}{\lambda_i + 1},
+
+which is the paper's projection of both :math:`P` and :math:`Q`.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from dolfinx_enkf.filters.covariance import Covariance
+from dolfinx_enkf.filters.ensemble import Ensemble
+from dolfinx_enkf.observations.noise import Noise
+from dolfinx_enkf.parallel import Array
+
+
+@dataclass(frozen=True)
+class Taper:
+    """Localisation weights for the measured readings.
+
+    Attributes:
+        state: Between the state's rows and the readings.
+        readings: Among the readings.
+        restore: Returns tapered changes of state to the model's constraints.
+    """
+
+    state: Array
+    readings: Array
+    restore: Callable[[Array], Array]
+
+
+class Gain:
+    """The gain for one covariance estimate and one set of readings.
+
+    Attributes:
+        noise: The readings' errors.
+        variances: The eigenvalues that are kept.
+        directions: Their eigenvectors, in whitened readings.
+        cross: The covariance of the state with the readings along each direction.
+    """
+
+    def __init__(self, covariance: Covariance, noise: Noise, taper: Taper | None = None) -> None:
+        self.noise, groups = noise, covariance.groups
+        # With fewer members and modes than readings, work in the space that they span.
+        span = None if taper else covariance.reading_span(int(0.7 * len(noise.std)))
+        if span is not None:
+            space = groups.agreed(lambda: linalg.qr(noise.whiten(span), mode="economic")[0])
+            reduce = noise.whiten_transposed(space).T
+            matrix = covariance.of_readings(lambda y: reduce @ y)
+        else:
+            matrix = covariance.of_readings(lambda y: y) * (taper.readings if taper else 1.0)
+            matrix = noise.whiten(noise.whiten(matrix).T)
+        values, vectors = groups.agreed(lambda: linalg.eigh(matrix, driver="evd"))
+        # Round-off decides the sign of an eigenvalue that should be zero, so those are kept.
+        kept = (values >= -1e-14 * np.abs(values).max()) | (covariance.definite and not taper)
+        self.variances = values[kept].clip(0)
+        self.directions = vectors[:, kept] if span is None else space @ vectors[:, kept]
+        self._along = noise.whiten_transposed(self.directions).T
+        if taper:
+            tapered = covariance.with_readings(lambda y: y) * taper.state
+            self.cross = taper.restore(tapered @ self._along.T)
+        else:
+            self.cross = covariance.with_readings(self.along)
+        self._projected: dict[int, Array] = {}
+
+    def along(self, readings: Array) -> Array:
+        """Return the whitened components of a block of readings along the directions."""
+        return self._along @ readings
+
+    def add(self, ensemble: Ensemble, amounts: Array) -> Ensemble:
+        """Add ``cross @ amounts`` to the members; to reduced ones, its projection."""
+        cross, basis = self.cross, ensemble.basis
+        if basis is not None:
+            if id(basis) not in self._projected:
+                self._projected[id(basis)] = basis.project(cross)
+            cross = self._projected[id(basis)][: len(ensemble.values)]
+        return ensemble.with_values(ensemble.values + cross @ amounts)
+
+    def fit(self, innovation: Array) -> tuple[float, float]:
+        """Return a whitened innovation's χ², and the log-determinant of its covariance."""
+        inside = self.directions.T @ innovation
+        outside = innovation - self.directions @ inside
+        chi2 = outside @ outside + np.sum(inside**2 / (1 + self.variances))
+        return float(chi2), float(np.log1p(self.variances).sum())
+
+    def log_likelihood(self, chi2: float, log_determinant: float) -> float:
+        """Return the log-density of the readings, given the results of a :meth:`fit`."""
+        constant = len(self.noise.std) * math.log(2 * math.pi) + self.noise.log_determinant
+        return -(chi2 + log_determinant + constant) / 2

@@ -1,0 +1,83 @@
+"""Replace the members that a forecast has lost."""
+
+import warnings
+
+import numpy as np
+
+from dolfinx_enkf.errors import ConvergenceError, MemberWarning
+from dolfinx_enkf.filters.ensemble import Ensemble, Level
+from dolfinx_enkf.parallel import Array, Groups, Streams, total
+
+_BLOWN_UP = 1e6  # times the median member's norm
+
+
+def norms(block: Array, groups: Groups) -> Array:
+    """Return each column's Euclidean norm, or infinity if it has none."""
+    with np.errstate(all="ignore"):
+        squares = total(groups.mesh, np.einsum("ij,ij->j", block, block))
+    return np.sqrt(np.nan_to_num(squares, nan=np.inf, posinf=np.inf))
+
+
+def recover(
+    level: Level, number: int, failed_at: Array, end: float, streams: Streams, most: float
+) -> tuple[Level, int]:
+    """Replace each failed member by a Gaussian draw with the others' mean and covariance.
+
+    Args:
+        level: A level after its forecast. Failed members are not finite, or far larger than most.
+        number: Its place among the levels.
+        failed_at: For this group's members, the time of the step that failed, or infinity.
+        end: When the forecast ended.
+        streams: The forecast's random streams.
+        most: The largest share of the members that may be replaced.
+
+    Returns:
+        The level, and how many members were replaced.
+
+    Raises:
+        ConvergenceError: On every rank, if more than that share failed.
+    """
+    principal, groups = level.principal, level.principal.groups
+    ensembles = [e for e in (principal, level.control) if e is not None]
+    sizes = [_sizes(ensemble) for ensemble in ensembles]
+    *sizes, failed_at = groups.gather(np.array([*sizes, failed_at]))
+    lost = np.zeros(principal.size, dtype=bool)
+    for size in sizes:
+        typical = np.median(size[np.isfinite(size)]) if np.isfinite(size).any() else 0.0
+        lost |= ~np.isfinite(size) | (size > _BLOWN_UP * typical) & (typical > 0)
+    if not lost.any():
+        return level, 0
+    times = np.minimum(failed_at, end)
+    first = int(np.flatnonzero(lost)[np.argmin(times[lost])])
+    ensemble = "principal ensemble" if number == 0 else f"ensemble on level {number}"
+    what = (
+        f"member {first} of the {ensemble} did not converge or blew up in the step to time "
+        f"{times[first]:g}; {lost.sum()} of its {principal.size} members failed in this window"
+    )
+    if lost.mean() > most or (~lost).sum() < 2:
+        raise ConvergenceError(
+            f"{what}, which is more than max_failures={most:g} allows. Try a smaller dt, a narrower "
+            "prior, or Bounds that keep the members physical"
+        )
+    if groups.world.rank == 0:
+        warnings.warn(f"{what} and were replaced", MemberWarning, stacklevel=6)
+    mine = lost[principal.members]
+    healthy = np.array(principal.members, dtype=int)[~mine]
+    mix = streams.normal(f"replace {number} {end!r}", healthy.tolist(), int(lost.sum())).T
+
+    def replaced(e: Ensemble) -> Ensemble:
+        good, count = e.values[:, ~mine], int((~lost).sum())
+        mean = groups.sum(good.sum(axis=1, keepdims=True)) / count
+        draws = mean + groups.sum((good - mean) @ mix) / np.sqrt(count - 1)
+        values = e.values.copy()
+        values[:, mine] = draws[:, (np.cumsum(lost) - 1)[principal.members][mine]]
+        return e.with_values(values)
+
+    return level.map(replaced), int(lost.sum())
+
+
+def _sizes(ensemble: Ensemble) -> Array:
+    if ensemble.frame is None:
+        return norms(ensemble.values, ensemble.groups)
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(np.linalg.norm(ensemble.values, axis=0), nan=np.inf, posinf=np.inf)

@@ -1,0 +1,152 @@
+"""What stays the same throughout a filter's run."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.errors import ConvergenceError
+from dolfinx_enkf.filters.covariance import Covariance, cov
+from dolfinx_enkf.filters.ensemble import Ensemble, Level, Levels
+from dolfinx_enkf.observations.sensors import Sensors
+from dolfinx_enkf.parallel import Array, Groups, together, total
+from dolfinx_enkf.priors.prior import Prior
+from dolfinx_enkf.reduction.inner import InnerProduct
+from dolfinx_enkf.stages import Stopwatch
+
+_CONSTANT_BOOST = 100.0  # makes a basis keep the direction of every unknown constant
+_DRIFT = 4.0  # a part's weight is renewed when it is off by this factor
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How wide a covariance is.
+
+    Attributes:
+        pointwise: The variance of each row.
+        l2: The trace in L2 of each of the model's parts.
+        inner: The same in the model's inner product, without weights.
+    """
+
+    pointwise: Array
+    l2: Array
+    inner: Array
+
+    def __add__(self, other: "Spread") -> "Spread":
+        return Spread(
+            self.pointwise + other.pointwise, self.l2 + other.l2, self.inner + other.inner
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """The problem, the ranks and the estimator, with the measurements of ensembles that use them."""
+
+    model: Dynamics
+    sensors: Sensors
+    prior: Prior
+    groups: Groups
+    covariance: Callable[[Levels], Covariance]
+    watch: Stopwatch = field(default_factory=Stopwatch)
+
+    @functools.cached_property
+    def norms(self) -> list[InnerProduct]:
+        """L2, and then the model's inner product if that is another."""
+        model = self.model
+        mass, inner = model.mass, model.inner_product
+        same = not model.comm.allreduce(int(mass is not inner and (mass != inner).nnz))
+        return [InnerProduct(matrix, model.comm) for matrix in ([mass] if same else [mass, inner])]
+
+    def observe(self, ensemble: Ensemble, time: float, sensors: Sensors | None = None) -> Ensemble:
+        """Return the ensemble with its members' readings."""
+        sensors, frame_readings = sensors or self.sensors, None
+        frame, offset = ensemble.frame, ensemble.offset
+        with together(self.groups.peers):
+            if frame is None or not sensors.linear or ensemble.size <= frame.shape[1]:
+                readings = np.hstack([sensors.observe(block, time) for block in ensemble.batches()])
+            else:
+                origin = sensors.observe(offset, time)  # type: ignore[arg-type]
+                if sensors.matrix is not None:
+                    frame_readings = total(self.model.comm, sensors.matrix @ frame)
+                else:  # columns of the offset's size, so that the difference keeps its digits
+                    scale = 1 + np.sqrt(self.model.comm.allreduce(np.vdot(offset, offset)))  # type: ignore[arg-type]
+                    frame_readings = (
+                        sensors.observe(offset + scale * frame, time) - origin
+                    ) / scale
+                readings = origin + frame_readings @ ensemble.values
+            if (bad := np.argwhere(~np.isfinite(readings))).size:
+                raise ConvergenceError(
+                    f"reading {bad[0, 0]} of member {ensemble.members[bad[0, 1]]} is not finite "
+                    f"at time {time:g}"
+                )
+        return replace(ensemble, readings=readings, frame_readings=frame_readings)
+
+    def spread(self, levels: Levels) -> Spread:
+        """Measure the estimator's covariance.
+
+        A multilevel estimate can be negative. There the principal ensemble's stands in.
+        """
+        covariance = self.covariance(levels)
+        spread = self._summed(covariance.diagonals(self.norms))
+        if covariance.definite:
+            return spread
+        own = self._summed(cov(levels[0].principal).diagonals(self.norms))
+        pairs = zip(vars(spread).values(), vars(own).values(), strict=True)
+        return Spread(*(np.where(estimate > 0, estimate, backup) for estimate, backup in pairs))
+
+    def spread_of(self, columns: Array) -> Spread:
+        """Measure the covariance ``columns @ columns.T``."""
+        images = [columns, *(norm.apply(columns) for norm in self.norms)]
+        return self._summed(np.array([np.einsum("ij,ij->i", image, columns) for image in images]))
+
+    def l2(self, spread: Spread) -> float:
+        """Return the square root of the state's trace in L2, leaving out the parameters."""
+        own = [part.kind == "state" for part in self.model.parts]
+        return float(np.sqrt(max(spread.l2[own].sum(), 0.0)))
+
+    def distance(self, level: Level) -> float:
+        """Return the root mean square L2 distance between a level's principal and control members."""
+        principal, control = level.principal, level.control
+        if control is None:
+            return 0.0
+        gaps = principal.lift(principal.values) - control.lift(control.values)
+        return float(
+            np.sqrt(
+                self.groups.peers.allreduce(self.l2(self.spread_of(gaps)) ** 2) / principal.size
+            )
+        )
+
+    def weights(self, spread: Spread, mean: Array, old: Array | None) -> Array:
+        """Return a weight for each part, such that the basis serves all of them equally well."""
+        parts = self.model.parts
+        given = np.array([part.weight or np.nan for part in parts])
+        if len(parts) == 1:
+            return np.nan_to_num(given, nan=1.0)
+        variances = np.maximum(spread.inner, 1e-14 * self.spread_of(mean).inner)
+        variances = np.where(variances > 0, variances, variances.max() or 1.0)
+        level = np.nanmax(given * variances) if np.isfinite(given).any() else variances[0]
+        boost = np.array([_CONSTANT_BOOST if part.kind == "constant" else 1.0 for part in parts])
+        wanted = np.where(np.isfinite(given), given, boost * level / variances)
+        return (
+            old
+            if old is not None and np.abs(np.log(wanted / old)).max() < np.log(_DRIFT)
+            else wanted
+        )
+
+    def weighted_trace(self, spread: Spread, weights: Array) -> float:
+        """Return the trace in the weighted inner product, leaving out unknown constants."""
+        counted = [part.kind != "constant" for part in self.model.parts]
+        return float(max((weights * spread.inner)[counted].sum(), 0.0))
+
+    def inner_product(self, weights: Array) -> InnerProduct:
+        """Return the model's inner product with a weight on each part."""
+        rows = np.ones(self.model.size)
+        for part, weight in zip(self.model.parts, weights, strict=True):
+            rows[part.rows] = weight
+        return InnerProduct(self.model.inner_product, self.model.comm, rows)
+
+    def _summed(self, diagonals: Array) -> Spread:
+        by_part = [diagonals[[1, -1]][:, part.rows].sum(axis=1) for part in self.model.parts]
+        return Spread(diagonals[0], *total(self.model.comm, by_part).T)

@@ -1,0 +1,89 @@
+"""A covariance that does not change, as the sensors see it."""
+
+import numpy as np
+from scipy import linalg
+
+from dolfinx_enkf.filters.analysis import Analysis
+from dolfinx_enkf.filters.setup import Setup
+from dolfinx_enkf.parallel import Array, Streams, together, total
+from dolfinx_enkf.pde import blocks
+
+_DRAWS = 32  # that describe the error left by an analysis with this covariance
+_SAMPLES = 256  # that stand for the covariance when the sensors have no matrix
+
+
+class StaticCovariance:
+    """The static covariance ``B``, with ``H B Hᵀ`` diagonalised for the readings in use.
+
+    With sensors that are a matrix it is exact. Otherwise it is the covariance of samples, and
+    ``H`` is the sensors' derivative along them at the mean forecast.
+
+    Attributes:
+        draws: Columns ``b`` such that the sum of ``b bᵀ`` is about ``B``.
+        variances: The eigenvalues of the whitened ``H B Hᵀ``.
+        directions: Its eigenvectors.
+        draw_readings: The whitened ``H b``.
+    """
+
+    def __init__(self, setup: Setup, seed: int) -> None:
+        self._setup, groups = setup, setup.groups
+        self._prior, self._matrix = setup.prior.static(), setup.sensors.matrix
+        self._exact = self._prior.has_covariance and self._matrix is not None
+        count = _DRAWS if self._exact else _SAMPLES
+        with together(groups.peers):
+            mine = self._prior.deviations(Streams(seed).generators("static", groups.share(count)))
+        self._samples = groups.gather(mine) / np.sqrt(count)
+        self.draws = self._samples[:, :_DRAWS] * np.sqrt(count / _DRAWS)
+        self._used: np.ndarray | None = None
+        if self._matrix is not None:
+            self._readings = total(setup.model.comm, self._matrix @ self._samples)
+            self._full = self._exact_matrix() if self._exact else self._readings @ self._readings.T
+
+    def look(self, analysis: Analysis) -> None:
+        """Bring the attributes up to date for an analysis."""
+        used, noise, sensors = analysis.used, analysis.gain.noise, self._setup.sensors
+        if self._matrix is None and (self._used is None or not sensors.linear):
+            self._readings, self._used = self._slopes(analysis), None
+            self._full = self._readings @ self._readings.T
+        if self._used is None or not np.array_equal(used, self._used):
+            matrix = noise.whiten(noise.whiten(self._full[np.ix_(used, used)]).T)
+            values, self.directions = self._setup.groups.agreed(
+                lambda: linalg.eigh(matrix, driver="evd")
+            )
+            self.variances = np.where(values > 1e-13 * values[-1], values, 0.0)
+            scale = np.sqrt(self._samples.shape[1] / _DRAWS)
+            self.draw_readings = noise.whiten(self._readings[used, :_DRAWS]) * scale
+            self._used, self._noise = used, noise
+
+    def cross(self, weights: Array) -> Array:
+        """Return ``B Hᵀ`` times a block of weights on the whitened readings."""
+        spread = np.zeros((self._setup.sensors.size, weights.shape[1]))
+        spread[self._used] = self._noise.whiten_transposed(weights)
+        if self._exact:
+            return self._prior.covariance(self._matrix.T @ spread)  # type: ignore[union-attr]
+        return self._samples @ (self._readings.T @ spread)
+
+    def _exact_matrix(self) -> Array:
+        matrix, groups = self._matrix, self._setup.groups
+        assert matrix is not None
+        share = groups.share(matrix.shape[0])
+        mine = np.empty((len(share), matrix.shape[0]))
+        for part in blocks.batches(len(share), 48):
+            rows = matrix[share.start + part.start : share.start + part.stop]
+            mine[part] = (matrix @ self._prior.covariance(rows.T.toarray())).T
+        return groups.stack(total(groups.mesh, mine))
+
+    def _slopes(self, analysis: Analysis) -> Array:
+        """Return the sensors' derivative along each sample, by differences."""
+        setup, mean = self._setup, analysis.forecast[0].principal.mean()
+        share = setup.groups.share(self._samples.shape[1])
+        sizes = total(
+            setup.model.comm, [np.vdot(mean, mean), np.vdot(self._samples, self._samples)]
+        )
+        length = np.sqrt(sizes[0] / sizes[1]) if sizes.all() else 1.0
+        step = length * (1.0 if setup.sensors.linear else 1e-4)
+        block = np.hstack([mean, mean + step * self._samples[:, share.start : share.stop]])
+        with together(setup.groups.peers):
+            readings = setup.sensors.observe(block, analysis.time)
+        slopes = np.nan_to_num((readings[:, 1:] - readings[:, :1]) / step, posinf=0.0, neginf=0.0)
+        return setup.groups.gather(slopes)

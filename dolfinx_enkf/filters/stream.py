@@ -1,0 +1,83 @@
+"""Check a stream of observations, and make every rank see the same one."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_enkf import checks
+from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.parallel import Array, together
+
+
+def checked(
+    observations: Iterable[Any],
+    size: int,
+    model: Dynamics,
+    start: float | None,
+    comm: MPI.Intracomm,
+) -> Iterator[tuple[float, Array]]:
+    """Return the observations one by one, with the values that the first rank has.
+
+    Observations that are already in memory are all checked now, before any work is done.
+    """
+    with together(comm):
+        if not isinstance(observations, Iterable) or isinstance(observations, str | bytes):
+            raise ValueError(
+                "observations must be an iterable of (time, values); see read_observations for files"
+            )
+        if isinstance(observations, Sequence) or isinstance(
+            getattr(observations, "times", None), np.ndarray
+        ):
+            for _ in _rows(observations, size, model, start):
+                pass
+    return _agreed(_rows(observations, size, model, start), comm)
+
+
+def _agreed(
+    rows: Iterator[tuple[float, Array]], comm: MPI.Intracomm
+) -> Iterator[tuple[float, Array]]:
+    while True:
+        with together(comm):
+            mine = next(rows, None)
+        row = comm.bcast(mine) if comm.size > 1 else mine
+        with together(comm):
+            if (row and row[0]) != (mine and mine[0]):
+                raise ValueError("every rank must be given observations at the same times")
+        if row is None:
+            return
+        yield row
+
+
+def _rows(
+    observations: Iterable[Any], size: int, model: Dynamics, start: float | None
+) -> Iterator[tuple[float, Array]]:
+    previous = start
+    for number, row in enumerate(observations):
+        try:
+            time, given = row
+            values = np.ma.filled(np.ma.array(given, dtype=float, copy=True), math.nan).ravel()
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"observation {number} is not a time and numbers: {error}") from error
+        time = checks.finite(f"the time of observation {number}", time)
+        if len(values) != size:
+            raise ValueError(
+                f"the data at time {time:g} have length {len(values)}, but the sensors give {size} values"
+            )
+        if np.isinf(values).any():
+            raise ValueError(f"the data at time {time:g} are infinite; NaN means not measured")
+        if previous is not None:
+            if time < previous:
+                raise ValueError(
+                    f"observation times must increase, but go backwards from {previous:g} to {time:g}"
+                )
+            if time == previous and number:
+                raise ValueError(
+                    f"observation times must increase, but {time:g} comes twice: merge the rows"
+                )
+            model.times(previous, time)
+        previous = time
+        yield time, values

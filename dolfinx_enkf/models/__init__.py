@@ -1,0 +1,1 @@
+"""Ready-made problems, written in UFL against the public interface."""

@@ -1,0 +1,122 @@
+"""Sensors that read an expression at points."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from dolfinx_enkf.dynamics import as_points
+from dolfinx_enkf.observations import pointwise
+from dolfinx_enkf.observations.fields import FieldSensors, check_model, on_owned_columns
+from dolfinx_enkf.observations.locate import locate
+from dolfinx_enkf.observations.pointwise import Leaf
+from dolfinx_enkf.parallel import Array, total
+from dolfinx_enkf.pde import blocks
+from dolfinx_enkf.pde.linear import halo_of
+from dolfinx_enkf.pde.model import Model
+from dolfinx_enkf.pde.terms import split_terms
+
+
+class PointSensors(FieldSensors):
+    """Readings of the state, or of any expression of it, at points.
+
+    Args:
+        model: The model.
+        points: Shape ``(n, gdim)`` or ``(n, 3)``.
+        std: The noise level: a number, or one per reading.
+        field: A UFL expression of ``u``, by default ``u`` itself. One with ``k`` components gives
+            ``k`` readings for the first point, then ``k`` for the second, and so on.
+        covariance: The errors' covariance matrix, in place of ``std``.
+
+    Raises:
+        ValueError: If a point is outside the mesh, or a noise level is not positive.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        points: ArrayLike,
+        *,
+        std: ArrayLike | None = None,
+        field: Any = None,
+        covariance: ArrayLike | None = None,
+    ) -> None:
+        check_model(model, "PointSensors")
+        self.points = as_points(points, model.function_space.mesh.geometry.dim, "points")
+        field = model.u if field is None else field
+        if not isinstance(field, ufl.core.expr.Expr):
+            raise ValueError("field must be a UFL expression of u, such as u[0]")
+        self._scalars = pointwise.components(field)
+        repeats = len(self._scalars)
+        if np.shape(std) == (len(self.points),):  # type: ignore[arg-type]
+            std = np.repeat(std, repeats)  # type: ignore[arg-type]
+        positions = np.repeat(self.points, repeats, axis=0)
+        super().__init__(model, len(positions), std, covariance, positions)
+
+        leaves = list(dict.fromkeys(x for part in self._scalars for x in pointwise.leaves(part)))
+        unknowns = [parameter.coefficient for parameter in model.parameters]
+        self._slots = {id(x): slot for slot, x in enumerate([model.u, *unknowns])}
+        if not any(id(leaf.terminal) in self._slots for leaf in leaves):
+            raise ValueError("field must depend on the model's u, or on one of its parameters")
+        located = locate(model.function_space, self.points)
+        tables: dict[tuple[int, int], list[sparse.csr_array]] = {}
+        self._maps: dict[Leaf, sparse.csr_array] = {}
+        rows_read = np.zeros(model.layout.halos[0].owned, dtype=bool)
+        for leaf in (leaf for leaf in leaves if isinstance(leaf.terminal, fem.Function)):
+            space, key = leaf.terminal.function_space, (id(leaf.terminal), leaf.order)
+            if key not in tables:
+                tables[key] = located.evaluation(space, leaf.order)
+            self._maps[leaf] = on_owned_columns(tables[key][leaf.component], halo_of(space))
+            if leaf.terminal is model.u:
+                rows_read[self._maps[leaf].indices] = True
+        terms = [split_terms(scalar, [model.u], unknowns) for scalar in self._scalars]
+        fixed = (model.u, ufl.SpatialCoordinate(model.function_space.mesh))
+        self._describe(
+            rows_read,
+            affine=all(term.nonlinear is None for term in terms),
+            steady=all(leaf.terminal in fixed for leaf in leaves),
+        )
+
+    def _read(self, outputs: Array) -> Array:
+        return self._evaluate(lambda leaf: self._value(leaf, outputs), outputs.shape[1])
+
+    def _derivative(self) -> sparse.csr_array:
+        model, repeats = self.model, len(self._scalars)
+        own = [leaf for leaf in self._maps if leaf.terminal is model.u]
+        probes = dict(zip(own, np.eye(len(own) + 1)[1:], strict=True))
+        unused = np.zeros((0, 1))
+        readings = self._evaluate(
+            lambda leaf: probes[leaf] if leaf in probes else self._value(leaf, unused), len(own) + 1
+        )
+        slopes = (readings[:, 1:] - readings[:, :1]).T
+        rows = np.repeat(np.arange(len(self.points)), repeats)
+        pairs = zip(slopes, own, strict=True)
+        return sum(sparse.diags_array(slope) @ self._maps[leaf][rows] for slope, leaf in pairs)
+
+    def _evaluate(self, value_of: Callable[[Leaf], Any], columns: int) -> Array:
+        readings = np.empty((len(self.points), len(self._scalars), columns))
+        with np.errstate(all="ignore"):  # the filter reports readings that are not finite
+            for component, scalar in enumerate(self._scalars):
+                readings[:, component] = pointwise.evaluate(scalar, value_of)
+        return readings.reshape(self.size, columns)
+
+    def _value(self, leaf: Leaf, outputs: Array) -> Any:
+        """Return a leaf's values, by point and member."""
+        model, terminal = self.model, leaf.terminal
+        if isinstance(terminal, ufl.SpatialCoordinate):
+            return self.points[:, [leaf.component]]
+        slot = self._slots.get(id(terminal))
+        if slot is not None:
+            owned = outputs[model.layout.output_slices[slot]]
+            owned = model.parameters[slot - 1].physical(owned) if slot else owned
+        elif leaf in self._maps:
+            owned = terminal.x.array[: self._maps[leaf].shape[1], None]
+        else:
+            return np.ravel(terminal.value)[leaf.component]
+        if leaf in self._maps:
+            return total(model.comm, blocks.multiply(self._maps[leaf], owned))
+        return np.vstack(model.comm.allgather(owned))[leaf.component]

@@ -1,0 +1,172 @@
+"""What every kind of sensor offers, and the kinds that suit any model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from dolfinx_enkf import checks
+from dolfinx_enkf.dynamics import Dynamics, as_points
+from dolfinx_enkf.observations.noise import Noise
+from dolfinx_enkf.parallel import Array, together
+
+
+class Sensors(ABC):
+    """Readings of a model's state, with Gaussian errors. ``a + b`` joins two sets of sensors.
+
+    Attributes:
+        size: Number of readings.
+        noise: Their errors.
+        positions: Where each is taken, shape ``(size, 3)``. NaN is never localised.
+        linear: Whether the readings are affine in the state, so that observing a reduced basis
+            observes all its members.
+    """
+
+    linear = False
+
+    def __init__(
+        self,
+        model: Dynamics,
+        size: int,
+        std: ArrayLike | None,
+        covariance: ArrayLike | None = None,
+        positions: ArrayLike | None = None,
+    ) -> None:
+        self.model = model
+        self.size = checks.whole("the number of readings", size, 1, checks.MAX_SENSORS)
+        self.noise = Noise.checked(self.size, std, covariance)
+        self.positions = np.full((self.size, 3), np.nan)
+        if positions is not None:
+            self.positions = as_points(positions, 1, "positions")
+            if len(self.positions) != self.size:
+                raise ValueError(f"positions has {len(self.positions)} rows for {size} readings")
+
+    @abstractmethod
+    def observe(self, block: Array, time: float) -> Array:
+        """Return the readings of a block of states, a column per member, on every rank."""
+
+    def __call__(self, state: Any) -> Array:
+        """Return the noise-free readings of one state, on every rank."""
+        return self.observe(self.model.unwrap(state)[:, None], 0.0)[:, 0]
+
+    def measure(self, state: Any, rng: np.random.Generator) -> Array:
+        """Return readings with noise, for a twin experiment. Seed ``rng`` alike on every rank."""
+        return self(state) + self.noise.sample(rng)
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation of each reading's error."""
+        return self.noise.std
+
+    @property
+    def matrix(self) -> sparse.csr_array | None:
+        """The derivative of the readings by this rank's state rows, if it is a fixed matrix."""
+        return None
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __add__(self, other: "Sensors") -> "Sensors":
+        return _Joined(self, other) if isinstance(other, Sensors) else NotImplemented
+
+
+class _Joined(Sensors):
+    def __init__(self, first: Sensors, second: Sensors) -> None:
+        if first.model is not second.model:
+            raise ValueError("sensors can be joined only if they were built on the same model")
+        super().__init__(first.model, first.size + second.size, 1.0)
+        self._both = first, second
+        self.noise = first.noise.joined(second.noise)
+        self.positions = np.vstack([first.positions, second.positions])
+        self.linear = first.linear and second.linear
+
+    def observe(self, block: Array, time: float) -> Array:
+        return np.vstack([sensors.observe(block, time) for sensors in self._both])
+
+    def __call__(self, state: Any) -> Array:
+        return np.concatenate([sensors(state) for sensors in self._both])
+
+    @property
+    def matrix(self) -> sparse.csr_array | None:
+        matrices = [sensors.matrix for sensors in self._both]
+        return None if any(m is None for m in matrices) else sparse.vstack(matrices, format="csr")
+
+
+class MatrixSensors(Sensors):
+    """Linear readings ``matrix @ x`` of a NumPy model's state.
+
+    Args:
+        model: The model.
+        matrix: Dense or sparse, with a row per reading.
+        std: The noise level: a number, or one per reading.
+        covariance: The errors' covariance matrix, in place of ``std``.
+        positions: Where each reading is taken, for localisation.
+    """
+
+    linear = True
+
+    def __init__(
+        self,
+        model: Dynamics,
+        matrix: Any,
+        *,
+        std: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+        positions: ArrayLike | None = None,
+    ) -> None:
+        self._matrix = sparse.csr_array(matrix, dtype=float)
+        if model.comm.size > 1:
+            raise ValueError("MatrixSensors need a state that is whole on each rank")
+        if self._matrix.shape[1:] != (model.size,) or not np.isfinite(self._matrix.data).all():
+            raise ValueError(f"matrix must be finite, with {model.size} columns")
+        super().__init__(model, self._matrix.shape[0], std, covariance, positions)
+
+    def observe(self, block: Array, time: float) -> Array:
+        return np.asarray(self._matrix @ block)
+
+    @property
+    def matrix(self) -> sparse.csr_array:
+        return self._matrix
+
+
+class FunctionSensors(Sensors):
+    """Readings that any Python function computes, one member at a time.
+
+    Args:
+        model: The model.
+        function: Takes a state, as the model's ``fem.Function`` or array, and returns the
+            readings. On a distributed mesh it must return them on every rank.
+        size: Number of readings.
+        std: The noise level: a number, or one per reading.
+        covariance: The errors' covariance matrix, in place of ``std``.
+        positions: Where each reading is taken, for localisation.
+    """
+
+    def __init__(
+        self,
+        model: Dynamics,
+        function: Callable[[Any], ArrayLike],
+        size: int,
+        *,
+        std: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+        positions: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(model, size, std, covariance, positions)
+        self._function = function
+
+    def observe(self, block: Array, time: float) -> Array:
+        readings = np.empty((self.size, block.shape[1]))
+        for column, output in enumerate(self.model.outputs(block, time).T):
+            readings[:, column] = self(self.model.wrap(output))
+        return readings
+
+    def __call__(self, state: Any) -> Array:
+        with together(self.model.comm):
+            readings = np.ravel(np.asarray(self._function(state), dtype=float))
+            if len(readings) != self.size:
+                raise ValueError(f"the function gave {len(readings)} readings, not {self.size}")
+        return readings

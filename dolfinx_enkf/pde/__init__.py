@@ -1,0 +1,1 @@
+"""From a UFL residual to "advance this block of states"."""

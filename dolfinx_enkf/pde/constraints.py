@@ -1,0 +1,210 @@
+"""Keep states consistent with the boundary conditions and the algebraic equations."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_enkf.errors import ConvergenceError
+from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.pde import blocks
+from dolfinx_enkf.pde.nonlinear import BlockSolver
+from dolfinx_enkf.pde.problem import Problem
+
+_BATCH = 48
+
+
+@dataclass(frozen=True)
+class _Equations:
+    residual: Callable[[Array, Sequence[Array], int], Array]
+    jacobian: Callable[[Array, Sequence[Array]], sparse.csr_array]
+
+
+class Constraints:
+    """Projects states onto the constraints, and computes their algebraic parts.
+
+    A *slaved* field solves its own equation. A *multiplier* is what makes the time derivative
+    satisfy the multiplier's equation; projecting onto that equation uses the same saddle-point
+    matrix. ``changes=True`` treats columns as differences of states, which needs linear equations.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._layout, self._residual = problem, problem.layout, problem.residual
+        structure = problem.structure
+        self._differential = structure.rows(structure.differential)
+        self._multiplier = structure.rows(structure.multiplier)
+        self.has_multipliers = bool(structure.multiplier.any())
+        self.has_slaves = bool(structure.slaved.any())
+        self._saddle_cache: tuple[Sequence[object], sparse.csr_array] | None = None
+
+    def project(self, block: Array, time: float | None) -> Array:
+        """Return the nearest consistent states at ``time``, or changes if ``time`` is ``None``."""
+        values = 0.0 if time is None else self._problem.boundary_values(time)
+        if not self.has_multipliers:
+            rows, result = self._layout.rows[0], block.copy()
+            fixed = np.flatnonzero(self._problem.fixed[rows])
+            column = self._problem.impose(np.zeros((self._problem.halo.size, 1)), values)
+            result[fixed] = column[rows[fixed]]
+            return result
+        result = np.empty(block.shape)
+        for part in blocks.batches(block.shape[1], _BATCH):
+            state, count = self._layout.expand(block[:, part]), part.stop - part.start
+            self._problem.impose(state[0], values)
+            self._project(state, count, changes=time is None)
+            result[:, part] = self._layout.collapse(state, count)
+        return result
+
+    def complete(
+        self, block: Array, time: float, *, changes: bool = False, rate: Array | None = None
+    ) -> list[Array]:
+        """Expand states, with their slaved fields.
+
+        Args:
+            block: Consistent states, or changes.
+            time: When they hold.
+            changes: Whether the columns are changes.
+            rate: A time derivative of ``u`` that meets the constraints. If it is given, the
+                multipliers are computed too.
+        """
+        state = self._layout.expand(block)
+        if not (self.has_slaves or self.has_multipliers):
+            return state
+        boundary = self._problem.boundary_values(time)
+        algebraic = ~self._differential[self._problem.fixed, None]
+        state[0][self._problem.fixed] += 0.0 if changes else boundary * algebraic
+        for part in blocks.batches(state[0].shape[1], _BATCH):
+            count = min(part.stop, block.shape[1]) - part.start
+            batch = [blocks.padded(x[:, part]) for x in state]
+            u, parameters = batch[0], self._parameters(batch, changes)
+            if self.has_slaves:
+                self._solve_slaves(u, parameters, count, changes)
+            if self.has_multipliers and rate is not None:
+                self._solve_multipliers(u, parameters, count, rate)
+            state[0][:, part] = u
+        return state
+
+    def why_not_linear(self, start: float, end: float) -> str | None:
+        """Say why one linear map cannot give the algebraic fields between two times, if so."""
+        if not (self.has_slaves or self.has_multipliers):
+            return None
+        if not self._problem.structure.linear_algebra:
+            return "an algebraic equation is nonlinear or holds an unknown parameter"
+        if self._problem.autonomous:
+            return None
+        trial = np.random.default_rng(0).uniform(0.5, 1.5, (self._problem.halo.size, blocks.LANES))
+        ones = [np.ones((halo.size, blocks.LANES)) for halo in self._layout.halos[1:]]
+        images = []
+        for time in (start, (start + end) / 2, end):
+            self._problem.set_time(time)
+            images.append(self._at_rest(ones, changes=True)(trial, ones, 1)[~self._differential, 0])
+        change = np.ptp(images, axis=0).max(initial=0.0) > 1e-10 * np.abs(images).max(initial=0.0)
+        return (
+            "an algebraic equation changes in time"
+            if self._layout.comm.allreduce(int(change))
+            else None
+        )
+
+    def _parameters(self, state: list[Array], changes: bool) -> list[Array]:
+        return [np.ones_like(x) for x in state[1:]] if changes else self._layout.physical(state)
+
+    def _at_rest(self, parameters: Sequence[Array], changes: bool) -> Callable[..., Array]:
+        """Return the residual with no time derivative, less its value at zero for changes."""
+        residual = self._residual
+        if self._all_in_stiffness:
+            stiffness, load = residual.stiffness(), 0.0 if changes else residual.load()
+            return lambda u, *_: blocks.multiply(stiffness, u) + load
+        zero = blocks.zeros(self._problem.halo.size, blocks.LANES)
+        origin = [zero, zero, *(blocks.padded(x[:, :1]) for x in parameters)]
+        offset = residual(origin, 1)[:, :1] if changes else 0.0
+
+        def evaluate(u: Array, data: Sequence[Array], count: int) -> Array:
+            return residual([u, np.zeros_like(u), *data], count) - offset
+
+        return evaluate
+
+    @functools.cached_property
+    def _all_in_stiffness(self) -> bool:
+        """Whether the nonlinear term leaves the algebraic equations alone."""
+        if self._residual.nonlinear is None:
+            return True
+        out = blocks.zeros(self._problem.halo.size, blocks.LANES)
+        with self._residual.trial_state() as inputs:
+            self._residual.nonlinear.add([blocks.padded(x[:, None]) for x in inputs], out, 1)
+        return not self._layout.comm.allreduce(bool(out[~self._differential].any()))
+
+    def _solve_slaves(self, u: Array, parameters: list[Array], count: int, changes: bool) -> None:
+        def jacobian(x: Array, data: Sequence[Array]) -> sparse.csr_array:
+            return self._residual.jacobian([x, np.zeros_like(x), *data], 1.0, 0.0)
+
+        equations = _Equations(self._at_rest(parameters, changes), jacobian)
+        self._solve(self._slave_solver, equations, u, parameters, count)
+
+    def _project(self, state: list[Array], count: int, changes: bool) -> None:
+        """Solve ``M (u - u0) + Bᵀ p = 0`` with the multipliers' equations."""
+        u, parameters = state[0], self._parameters(state, changes)
+        at_rest = self._at_rest(parameters, changes)
+        matrix = self._saddle(u[:, 0], [x[:, 0] for x in parameters])
+
+        def residual(x: Array, data: Sequence[Array], count: int) -> Array:
+            out = blocks.multiply(matrix, x - data[0])
+            out[self._multiplier] = at_rest(x, data[1:], count)[self._multiplier]
+            return out
+
+        equations = _Equations(residual, lambda *_: matrix)
+        self._solve(self._saddle_solver, equations, u, [u.copy(), *parameters], count)
+        u[self._multiplier] = 0.0
+
+    def _solve_multipliers(
+        self, u: Array, parameters: list[Array], count: int, rate: Array
+    ) -> None:
+        """Solve the differential equations for the multipliers and a time derivative."""
+        matrix = self._saddle(u[:, 0], [x[:, 0] for x in parameters])
+        multiplier, differential = self._multiplier[:, None], self._differential[:, None]
+
+        def residual(x: Array, data: Sequence[Array], count: int) -> Array:
+            inputs = [data[0] + multiplier * x, rate + differential * x, *data[1:]]
+            out = self._residual(inputs, count)
+            out[self._multiplier] = blocks.multiply(matrix, x)[self._multiplier]
+            return out
+
+        x = blocks.zeros(*u.shape)
+        self._solve(
+            self._saddle_solver, _Equations(residual, lambda *_: matrix), x, [u, *parameters], count
+        )
+        u += multiplier * x
+
+    def _saddle(self, u: Array, parameters: Sequence[Array]) -> sparse.csr_array:
+        """Return ``[[M, Bᵀ], [B, 0]]``, reusing it while it cannot have changed."""
+        residual, d, m = self._residual, self._differential, self._multiplier
+        constant = self._all_in_stiffness and not residual.rate_is_nonlinear
+        key = (residual.stiffness(), residual.mass())
+        cached = self._saddle_cache
+        if constant and cached and all(a is b for a, b in zip(cached[0], key, strict=True)):
+            return cached[1]
+        inputs = [u, np.zeros_like(u), *parameters]
+        jacobian, mass = residual.jacobian(inputs, 1.0, 0.0), residual.jacobian(inputs, 0.0, 1.0)
+        couplings = blocks.scaled(jacobian, d, m) + blocks.scaled(jacobian, m, d)
+        self._saddle_cache = key, blocks.compact(blocks.scaled(mass, d, d) + couplings)
+        return self._saddle_cache[1]
+
+    @functools.cached_property
+    def _slave_solver(self) -> BlockSolver:
+        return self._problem.solver(self._problem.structure.slaved, {}, rough=False)
+
+    @functools.cached_property
+    def _saddle_solver(self) -> BlockSolver:
+        return self._problem.solver(~self._problem.structure.slaved, {}, rough=False)
+
+    @staticmethod
+    def _solve(
+        solver: BlockSolver, equations: _Equations, x: Array, data: Sequence[Array], count: int
+    ) -> None:
+        guess = x.copy()
+        if solver.solve(equations, x, data, count, lambda: guess).any():  # type: ignore[arg-type]
+            raise ConvergenceError(
+                "the algebraic equations could not be solved. If an algebraic field is defined "
+                "only up to a constant, as a pressure can be, fix it at one point with a "
+                "Dirichlet condition"
+            )

@@ -1,0 +1,182 @@
+"""Assembled matrices, and solvers that share one of them among a block of members.
+
+A matrix here is *local*: it holds this rank's cells' contributions to its owned and ghost rows.
+The matrix that is meant is the sum over the ranks.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy import sparse
+
+from dolfinx_enkf.parallel import Array, Halo
+from dolfinx_enkf.pde import blocks
+from dolfinx_enkf.pde.lu import BlockLU
+
+_PREFIXES = (f"enkf{number}_" for number in itertools.count())
+
+
+def local_size(space: fem.FunctionSpace) -> int:
+    """Return the number of owned and ghost unknowns."""
+    index_map = space.dofmap.index_map
+    return (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
+
+
+def halo_of(space: fem.FunctionSpace) -> Halo:
+    """Return the ghost exchange for blocks of functions in ``space``."""
+    index_map, size = space.dofmap.index_map, space.dofmap.index_map_bs
+    ghosts = (index_map.ghosts[:, None] * size + np.arange(size)).ravel()
+    return Halo(space.mesh.comm, index_map.size_local * size, ghosts)
+
+
+def cell_dofs(space: fem.FunctionSpace) -> np.ndarray:
+    """Return the local rows of each cell's unknowns, in the order that kernels expect."""
+    nodes, size = space.dofmap.list, space.dofmap.bs
+    rows = nodes[:, :, None] * size + np.arange(size, dtype=np.int32)
+    return rows.reshape(len(nodes), nodes.shape[1] * size)
+
+
+class MatrixAssembler:
+    """Assembles a bilinear form again and again into the same sparsity pattern."""
+
+    def __init__(self, form: fem.Form) -> None:
+        self._form, self._matrix = form, fem.create_matrix(form)
+        self._shape = tuple(local_size(space) for space in form.function_spaces)
+
+    def __call__(self) -> sparse.csr_array:
+        """Return the local matrix for the current values of the coefficients."""
+        self._matrix.set_value(0.0)
+        fem.assemble_matrix(self._matrix, self._form)
+        matrix = blocks.compact(self._matrix.to_scipy(ghosted=True))
+        matrix.resize(self._shape)  # further ghost columns would come only from other ranks
+        return matrix
+
+
+def to_petsc(matrix: sparse.csr_array, halo: Halo, out: PETSc.Mat | None = None) -> PETSc.Mat:
+    """Sum local matrices into a distributed PETSc matrix."""
+    if out is None:
+        out = PETSc.Mat().create(halo.comm)
+        out.setSizes(((halo.owned, None), (halo.owned, None)))
+        out.setType("aij")
+    # PETSc's factorisations want every diagonal entry stored, even a zero.
+    entries, diagonal = matrix.tocoo(), np.arange(halo.owned)
+    rows, columns = (halo.indices[np.concatenate([i, diagonal])] for i in entries.coords)
+    out.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    out.setValuesCOO(np.concatenate([entries.data, np.zeros(halo.owned)]))
+    return out
+
+
+def with_fixed_rows(matrix: sparse.csr_array, halo: Halo, free: np.ndarray) -> sparse.csr_array:
+    """Replace the rows and columns that are not ``free`` by those of the identity."""
+    diagonal = ~free & (np.arange(halo.size) < halo.owned)
+    return blocks.scaled(matrix, free, free) + sparse.diags_array(diagonal.astype(float))
+
+
+@contextmanager
+def options_for(solver: Any, options: Mapping[str, Any]) -> Iterator[None]:
+    """Put ``options`` in PETSc's database for ``solver``, for the length of a ``with`` block."""
+    if not solver.getOptionsPrefix():
+        solver.setOptionsPrefix(next(_PREFIXES))
+    database = PETSc.Options(solver.getOptionsPrefix())
+    for name, value in options.items():
+        database[name] = value
+    try:
+        yield
+    finally:
+        for name in options:
+            del database[name]
+
+
+def with_direct_solver(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Fill in the linear solver, an LU factorisation, as far as the user has not chosen one."""
+    defaults: dict[str, Any] = {"ksp_rtol": 1e-8}
+    if options.get("pc_type", "lu") in ("lu", "cholesky"):
+        defaults |= {"ksp_type": "preonly", "pc_type": "lu"}
+        if PETSc.Sys.hasExternalPackage("mumps"):
+            defaults["pc_factor_mat_solver_type"] = "mumps"
+    return defaults | dict(options)
+
+
+class BlockSolve:
+    """Solves with one matrix for a block of right-hand sides.
+
+    On one rank, unless ``options`` choose a linear solver, this is :class:`BlockLU`. Otherwise it
+    is a PETSc KSP, with one preconditioner for all the members.
+
+    Args:
+        matrix: A local matrix.
+        halo: The ghosts of its rows and columns.
+        free: The rows to solve for. The solution is zero elsewhere.
+        options: PETSc options.
+        rough: Whether an approximate inverse is enough.
+
+    Raises:
+        numpy.linalg.LinAlgError: If the matrix is singular.
+    """
+
+    def __init__(
+        self,
+        matrix: sparse.csr_array,
+        halo: Halo,
+        free: np.ndarray,
+        options: Mapping[str, Any] | None = None,
+        *,
+        rough: bool = False,
+    ) -> None:
+        self._halo, self._free = halo, free[: halo.owned, None]
+        linear = {k: v for k, v in (options or {}).items() if not k.startswith("snes_")}
+        self._lu = None
+        if halo.comm.size == 1 and not linear:
+            self._lu = BlockLU(matrix, free, rough=rough)
+            self.cost = self._lu.fill
+            return
+        self.cost = 30.0
+        self._options = with_direct_solver(({"ksp_rtol": 1e-4} if rough else {}) | linear)
+        self._options.pop("ksp_error_if_not_converged", None)
+        self._ksp = PETSc.KSP().create(halo.comm)
+        self._ksp.setOperators(to_petsc(with_fixed_rows(matrix, halo, free), halo))
+        with options_for(self._ksp, self._options):
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+        if halo.comm.allreduce(self._ksp.getPC().getFailedReason() != 0):
+            raise np.linalg.LinAlgError("PETSc could not set up the preconditioner")
+
+    def __call__(self, block: Array, out: Array | None = None, count: int | None = None) -> Array:
+        """Return the solutions, with their ghosts. A solve that fails gives NaN.
+
+        Args:
+            block: Local contributions to the right-hand sides, padded. They are overwritten.
+            out: Where to put the solutions.
+            count: How many columns are not padding.
+        """
+        if self._lu is not None:
+            return self._lu.solve(block, out)
+        halo = self._halo
+        count = block.shape[1] if count is None else count
+        out = blocks.empty(*block.shape) if out is None else out
+        rhs = np.where(self._free, halo.reverse(block)[: halo.owned, :count], 0.0)
+        broken = np.asarray(halo.comm.allreduce(1 * ~np.isfinite(rhs).all(axis=0))) > 0
+        rhs[:, broken] = 0.0
+        b, x = (dense(halo.comm, array) for array in (rhs, np.zeros_like(rhs)))
+        with options_for(self._ksp, self._options):  # inner solvers read theirs on first use
+            self._ksp.matSolve(b, x)
+        out[: halo.owned, :count] = x.getDenseArray()
+        out[:, np.flatnonzero(broken | (self._ksp.getConvergedReason() < 0))] = np.nan
+        out[:, count:] = out[:, count - 1 : count]
+        b.destroy()
+        x.destroy()
+        return halo.forward(out)
+
+
+def dense(comm: Any, block: Array) -> PETSc.Mat:
+    """Return a dense PETSc matrix with these rows on this rank."""
+    matrix = PETSc.Mat().createDense(((len(block), None), (None, block.shape[1])), comm=comm)
+    matrix.setUp()
+    matrix.getDenseArray()[...] = block
+    matrix.assemble()
+    return matrix

@@ -1,0 +1,286 @@
+"""The model that a user builds from a weak form."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy import sparse
+
+from dolfinx_enkf import checks
+from dolfinx_enkf.dynamics import Dynamics, Part, advance_one
+from dolfinx_enkf.parallel import Array, Indices, abort_on_uncaught_error, together, total
+from dolfinx_enkf.pde.constraints import Constraints
+from dolfinx_enkf.pde.parameter import Parameter
+from dolfinx_enkf.pde.problem import Problem
+from dolfinx_enkf.pde.residual import Residual
+from dolfinx_enkf.pde.state import StateLayout
+from dolfinx_enkf.pde.stepper import Stepper
+from dolfinx_enkf.pde.structure import analyse, fields_of, with_matching_equations
+from dolfinx_enkf.pde.validation import check_parameters, check_problem
+
+
+class Model(Dynamics):
+    """A time-dependent problem ``F(u, u_t; v) = 0``, stepped by PETSc SNES.
+
+    On a mixed or vector space, fields with no time derivative are algebraic. They are computed
+    from the others, and left out of the norm.
+
+    Args:
+        F: The semi-discrete residual.
+        u: The unknown. Its values are never read or changed.
+        u_t: A function in the same space that stands for the time derivative.
+        bcs: Dirichlet conditions.
+        dt: The longest time step. Steps are shortened to land on each observation.
+        time: A constant in ``F`` that the model keeps equal to the time.
+        petsc_options: Options for SNES and KSP, without a prefix.
+        theta: 0.5 is the implicit midpoint rule, and 1 is backward Euler.
+        update: ``update(t)`` sets forcing data and boundary values. It is called often and not
+            in order of time, so what it sets must depend on ``t`` alone.
+        parameters: Coefficients to estimate with the state.
+        names: A name for each field, used in results.
+        weights: A weight for each field in the norm of the basis. By default the filter keeps
+            the fields' variances equal in that norm.
+        inner_product: A bilinear form that replaces L2 in the norm of the basis.
+        fast: ``False`` assembles the whole form with DOLFINx, one member after another.
+
+    Attributes:
+        function_space: The space of ``u``.
+    """
+
+    def __init__(
+        self,
+        F: ufl.Form,
+        u: fem.Function,
+        u_t: fem.Function,
+        *,
+        bcs: Sequence[fem.DirichletBC] | None = (),
+        dt: float,
+        time: fem.Constant | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        theta: float = 0.5,
+        update: Callable[[float], Any] | None = None,
+        parameters: Sequence[Parameter] = (),
+        names: Sequence[str] | None = None,
+        weights: Sequence[float] | None = None,
+        inner_product: ufl.Form | None = None,
+        fast: bool = True,
+    ) -> None:
+        abort_on_uncaught_error()
+        bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
+        check_problem(F, u, u_t, bcs, time)
+        check_parameters(F, parameters, (u, u_t, time))
+        self.dt, self.theta = checks.positive("dt", dt), checks.within("theta", theta, 0.5, 1.0)
+        if update is not None and not callable(update):
+            raise ValueError("update must be a function of the time")
+        self.F, self.u, self.u_t, self.bcs, self.time = F, u, u_t, bcs, time
+        self.function_space = space = u.function_space
+        self.comm, self.parameters = space.mesh.comm, tuple(parameters)
+        self.names, self._weights = _per_field(u, names, weights)
+        spaces = [a.ufl_function_space() for a in getattr(inner_product, "arguments", tuple)()]
+        if inner_product is not None and spaces != [space, space]:
+            raise ValueError("inner_product must be a bilinear form on the space of u")
+        self._inner_product = inner_product
+        with together(self.comm):
+            for parameter in parameters:
+                parameter.current()
+
+        inputs = [fem.Function(space), fem.Function(space)]
+        inputs += [parameter.stand_in(space.mesh) for parameter in parameters]
+        originals = [u, u_t, *(parameter.coefficient for parameter in parameters)]
+        form = ufl.replace(F, dict(zip(originals, inputs, strict=True)))
+        residual = Residual(form, inputs, fast=fast)
+        structure = analyse(residual)
+        if not structure.differential.any():
+            raise ValueError("u_t drops out of F, so it has no time derivative")
+        if (structure.differential & ~structure.has_rate).any():
+            residual = Residual(with_matching_equations(form, structure), inputs, fast=fast)
+            structure = analyse(residual)
+        self.layout = StateLayout(
+            [function.function_space for function in inputs[1:]],
+            structure.rows(structure.differential),
+            parameters,
+        )
+        self.size = self.layout.size
+        self.problem = Problem(residual, structure, self.layout, bcs, time, update)
+        self.constraints = Constraints(self.problem)
+        options = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
+        self.stepper = Stepper(self.problem, self.theta, options)
+
+    def advance(self, u0: fem.Function, t0: float, t1: float) -> fem.Function:
+        """Return the solution at ``t1`` that starts from ``u0`` at ``t0``.
+
+        ``u0`` is left as it is. Parameters take their coefficients' present values.
+
+        Raises:
+            ConvergenceError: If a step fails, even when it is cut into sixteen.
+        """
+        t0, t1 = checks.finite("t0", t0), checks.finite("t1", t1)
+        start = self.unwrap(u0)
+        if not self.comm.allreduce(not np.isfinite(start).all()):
+            start = self.constrain(start[:, None], t0)[:, 0]
+        return self.wrap(self.outputs(advance_one(self, start, t0, t1), t1)[:, 0])
+
+    def norm(self, function: fem.Function) -> float:
+        """Return the L2 norm of a state's differential fields: the norm of ``estimate.spread``."""
+        values = np.zeros(self.size)
+        values[self.state_rows] = self.unwrap(function)[self.state_rows]
+        whole = np.concatenate(self.comm.allgather(values))
+        return float(np.sqrt(self.comm.allreduce(values @ (self.mass @ whole))))
+
+    @property
+    def solver(self) -> PETSc.SNES:
+        """The Newton solver for a member that the shared Jacobian does not serve."""
+        return self.stepper.solver.newton
+
+    @property
+    def on_fast_path(self) -> bool:
+        """Whether the form is evaluated for many members at once."""
+        return self.problem.residual.slow_because is None
+
+    def steps(self, block: Array, times: Array) -> Iterator[Array]:
+        return self.stepper.steps(block, times)
+
+    def constrain(self, block: Array, time: float) -> Array:
+        return self.constraints.project(block, time)
+
+    def constrain_changes(self, block: Array) -> Array:
+        return self.constraints.project(block, None)
+
+    def offsets(self, times: Array) -> list[Array]:
+        return (
+            [self.offset(times[0])] * len(times)
+            if self.problem.autonomous
+            else super().offsets(times)
+        )
+
+    @functools.cached_property
+    def parts(self) -> Sequence[Part]:  # type: ignore[override]
+        structure, layout = self.problem.structure, self.layout
+        field = structure.field_of_row[layout.rows[0]]
+        # Fields under one constraint share a weight, or the multiplier would not drop out of
+        # the Galerkin equations.
+        groups = [[i] for i in np.flatnonzero(structure.differential & ~structure.constrained)]
+        if structure.constrained.any():
+            groups.append(list(np.flatnonzero(structure.constrained)))
+        parts = [
+            Part(self.names[g[0]], np.flatnonzero(np.isin(field, g)), "state", self._weights[g[0]])
+            for g in sorted(groups)
+        ]
+        for parameter, rows in zip(self.parameters, layout.slices[1:], strict=True):
+            kind = "field" if parameter.is_field else "constant"
+            parts.append(Part(parameter.name, np.arange(rows.start, rows.stop), kind))
+        return parts
+
+    @functools.cached_property
+    def mass(self) -> sparse.csr_array:  # type: ignore[override]
+        return self.layout.matrix()
+
+    @functools.cached_property
+    def inner_product(self) -> sparse.csr_array:  # type: ignore[override]
+        return self.mass if self._inner_product is None else self.layout.matrix(self._inner_product)
+
+    @functools.cached_property
+    def capacities(self) -> Array:
+        """For each row of ``u`` in the state, the typical factor on its field's time derivative."""
+        layout, residual = self.layout, self.problem.residual
+        capacities = np.ones(len(layout.rows[0]))
+        if len(self.parts) == 1:
+            return capacities
+        ones = [np.ones(halo.size) for halo in layout.halos[:1] * 2]
+        with np.errstate(all="ignore"):
+            parameters = [parameter.physical(parameter.current()) for parameter in self.parameters]
+            diagonal = np.abs(residual.jacobian([*ones, *parameters], 0.0, 1.0).diagonal())
+        own = layout.halos[0].reverse(diagonal[:, None])[layout.rows[0], 0]
+        plain = self.mass.diagonal(sum(self.comm.allgather(self.size)[: self.comm.rank]))
+        for part in (part for part in self.parts if part.kind == "state"):
+            sums = total(self.comm, [own[part.rows].sum(), plain[part.rows].sum()])
+            capacities[part.rows] = sums[0] / sums[1] if 0 < sums[0] < np.inf else 1.0
+        return capacities
+
+    @functools.cached_property
+    def labels(self) -> Indices:  # type: ignore[override]
+        return self.layout.labels()
+
+    @functools.cached_property
+    def positions(self) -> Array:  # type: ignore[override]
+        return self.layout.positions()
+
+    @functools.cached_property
+    def output_rows(self) -> Indices:  # type: ignore[override]
+        pairs = zip(self.layout.rows, self.layout.output_slices, strict=True)
+        return np.concatenate([rows + part.start for rows, part in pairs])
+
+    @property
+    def output_size(self) -> int:
+        return int(self.layout.output_slices[-1].stop)
+
+    def outputs(self, block: Array, time: float) -> Array:
+        rate = None
+        if self.constraints.has_multipliers:
+            step = 1e-4 * self.dt
+            change = (self.offset(time + step) - self.offset(time)) / step
+            rate = self.layout.expand(change)[0][:, :1]
+        state = self.constraints.complete(block, time, rate=rate)
+        self.problem.set_time(time)
+        pairs = zip(state, self.layout.halos, strict=True)
+        return np.vstack([x[: halo.owned, : block.shape[1]] for x, halo in pairs])
+
+    def wrap(self, output: Array) -> fem.Function:
+        name = self.names[0] if len(self.names) == 1 else self.u.name
+        return self.layout.function(0, output[self.layout.output_slices[0]], name)
+
+    def unwrap(self, state: fem.Function) -> Array:
+        return np.asarray(self.output_of(state)[self.output_rows])
+
+    def output_of(self, function: fem.Function) -> Array:
+        """Return a function as a column of :meth:`outputs`, with the parameters' present values."""
+        space = self.function_space
+        if not (
+            isinstance(function, fem.Function)
+            and function.function_space.mesh is space.mesh
+            and function.function_space.ufl_element() == space.ufl_element()
+        ):
+            raise ValueError("a state must be a fem.Function in the model's function space")
+        return self.layout.output(function)
+
+    def parameter_moments(self, mean: Array, variance: Array) -> dict[str, tuple[Any, Any]]:
+        moments = {}
+        for number, parameter in enumerate(self.parameters, start=1):
+            rows = self.layout.output_slices[number]
+            middle, std = mean[rows], np.sqrt(variance[rows])
+            if parameter.positive:  # the moments of a log-normal distribution
+                middle = np.exp(middle + variance[rows] / 2)
+                std = middle * np.sqrt(np.expm1(variance[rows]))
+            moments[parameter.name] = (
+                self._wrap_parameter(number, middle),
+                self._wrap_parameter(number, std),
+            )
+        return moments
+
+    def _wrap_parameter(self, number: int, owned: Array) -> Any:
+        parameter = self.parameters[number - 1]
+        if parameter.is_field:
+            return self.layout.function(number, owned, parameter.name)
+        values = np.concatenate(self.comm.allgather(owned))
+        shape = parameter.coefficient.ufl_shape
+        return values.reshape(shape) if shape else float(values[0])
+
+
+def _per_field(
+    u: fem.Function, names: Sequence[str] | None, weights: Sequence[float] | None
+) -> tuple[tuple[str, ...], Sequence[float | None]]:
+    count = len(fields_of(u.function_space))
+    base = "u" if u.name == "f" else u.name  # "f" is what DOLFINx calls a function with no name
+    if names is None:
+        names = [base] if count == 1 else [f"{base}_{i}" for i in range(count)]
+    if isinstance(names, str) or len(set(names)) != count or len(names) != count:
+        raise ValueError(f"names must hold {count} different names, one for each field")
+    if weights is None:
+        return tuple(map(str, names)), [None] * count
+    if np.ndim(weights) != 1 or len(weights) != count:
+        raise ValueError(f"weights must hold {count} numbers, one for each field")
+    return tuple(map(str, names)), [checks.positive("a weight", weight) for weight in weights]

@@ -1,0 +1,255 @@
+"""Solve one nonlinear system for every member of a block, with PETSc SNES."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from dolfinx_enkf.parallel import Array, Halo, Indices, total
+from dolfinx_enkf.pde import blocks
+from dolfinx_enkf.pde.anderson import Anderson
+from dolfinx_enkf.pde.linear import (
+    BlockSolve,
+    options_for,
+    to_petsc,
+    with_direct_solver,
+    with_fixed_rows,
+)
+
+_TOLERANCES = {"snes_stol": 1e-11, "snes_rtol": 1e-11, "snes_atol": 1e-50, "snes_max_it": 30}
+_BLOCK = {"snes_type": "nrichardson", "snes_linesearch_type": "none", "snes_max_funcs": 10**6}
+_SHARED_OPTIONS = (*_TOLERANCES, "snes_monitor", "snes_converged_reason", "snes_view")
+_SLOW_RATE = 0.25  # from here on, Anderson acceleration is worth its cost
+_NOISE = 1e-9  # an update that stagnates below this share of the state is round-off
+_SMALLEST_FIELD = 1e-5  # a field below this share of the state is judged as if it were that big
+
+
+class System(Protocol):
+    """Equations with the same form for every member, and each member's own ``data``."""
+
+    def residual(self, x: Array, data: Sequence[Array], count: int) -> Array:
+        """Return local residuals for padded blocks, of which ``count`` columns matter."""
+
+    def jacobian(self, x: Array, data: Sequence[Array]) -> sparse.csr_array:
+        """Return the local Jacobian at one member's vectors."""
+
+
+class _Progress:
+    """Judges each member's convergence from the size of its updates, field by field."""
+
+    def __init__(self, snes: PETSc.SNES, scales: Array, least_rate: float) -> None:
+        self._rtol, self._atol, self._stol, _ = snes.getTolerances()
+        whole = np.linalg.norm(scales, axis=0)
+        self._scales = np.maximum(scales, _SMALLEST_FIELD * whole)
+        self._least_rate = least_rate
+        self._sizes: list[Array] = []
+        self.converged = np.zeros(scales.shape[1], dtype=bool)
+        self.broken = self.converged.copy()
+        self.rate = 0.0
+
+    @property
+    def iterations(self) -> int:
+        return len(self._sizes)
+
+    def record(self, norms: Array) -> None:
+        whole = np.linalg.norm(norms, axis=0)
+        active = ~(self.converged | self.broken)
+        if not self._sizes:  # the first update gives a scale to a state that starts from zero
+            self._scales = np.maximum(self._scales, np.maximum(norms, _SMALLEST_FIELD * whole))
+            self._scales = np.maximum(self._scales, 1e-300)
+            self._first = whole
+        size = (norms / self._scales).max(axis=0)
+        left = np.ones_like(size)  # the error that remains after this update, as a share of it
+        if self._sizes:
+            rates = size / self._sizes[-1]
+            self.rate = float(np.max(rates, initial=0.0, where=active & np.isfinite(rates)))
+            rates = np.clip(rates, self._least_rate, 0.9)
+            left = rates / (1 - rates)
+            self.converged |= active & (rates >= 0.9) & (size <= _NOISE)
+        self._sizes.append(size)
+        self.broken |= active & ~(whole < 1e100)
+        enough = np.maximum(self._atol, self._rtol * self._first)
+        self.converged |= ~self.broken & ((left * size <= self._stol) | (left * whole <= enough))
+
+
+class BlockSolver:
+    """One SNES iterates on a whole block, with one lagged Jacobian for all its members.
+
+    The function that this SNES sees is the residual times the inverse of that Jacobian. A member
+    that stalls gets a Newton solve of its own.
+
+    Args:
+        halo: The ghosts of the unknowns.
+        free: The rows to solve for. The others keep their values.
+        field_of_row: Convergence is judged for each of these fields.
+        options: PETSc options.
+        rough: Whether to trade the preconditioner's accuracy for speed.
+
+    Attributes:
+        newton: The SNES for single members.
+        iterations: Iterations on blocks so far.
+        factorisations: Shared Jacobians so far.
+    """
+
+    def __init__(
+        self,
+        halo: Halo,
+        free: np.ndarray,
+        field_of_row: Indices,
+        options: Mapping[str, Any],
+        *,
+        rough: bool,
+    ) -> None:
+        self._halo, self._free, self._rough = halo, free, rough
+        self._labels = field_of_row[: halo.owned]
+        self._fields = max(halo.comm.allgather(int(field_of_row.max(initial=0)))) + 1
+        self._options = dict(options)
+        self._newton_options = with_direct_solver({**_TOLERANCES, **options})
+        for name in ("snes_error_if_not_converged", "ksp_error_if_not_converged"):
+            self._newton_options.pop(name, None)  # we check, and can name the member
+        self.newton = PETSc.SNES().create(halo.comm)
+        self._block_solvers: dict[int, tuple[PETSc.SNES, PETSc.Vec, Array]] = {}
+        self._inverse: BlockSolve | None = None
+        self._rate, self._best_rate, self._waste = 0.0, math.nan, 0.0
+        self.iterations = self.factorisations = 0
+        self._matrix = to_petsc(sparse.eye_array(halo.size, format="csr"), halo)
+        self._solution, self._function = self._matrix.createVecs()
+        with options_for(self.newton, self._newton_options):
+            self.newton.setFromOptions()
+
+    def solve(
+        self,
+        system: System,
+        x: Array,
+        data: Sequence[Array],
+        count: int,
+        start: Callable[[], Array],
+    ) -> np.ndarray:
+        """Solve in place, from the guess ``x``, and return which members failed.
+
+        Args:
+            system: The equations.
+            x: A padded block, with its ghosts.
+            data: Padded blocks that the equations need.
+            count: How many columns are not padding.
+            start: Returns a safer guess, to use if the first one does not converge.
+        """
+        failed = np.ones(x.shape[1], dtype=bool)
+        if self._inverse is not None and self._waste <= self._inverse.cost:
+            failed = self._iterate(system, x, data, count)
+            x[:, failed] = start()[:, failed] if failed.any() else 0.0
+        if failed[:count].any() and self._factorise(system, x, data, count):
+            failed = self._iterate(system, x, data, count)
+        for column in np.flatnonzero(failed[:count]):
+            x[:, column] = start()[:, column]
+            own = [blocks.padded(array[:, column : column + 1]) for array in data]
+            failed[column] = not self._solve_one(system, x[:, column], own)
+        if failed[count:].any():
+            x[:, count:] = x[:, count - 1 : count]
+        return failed[:count]
+
+    def _factorise(self, system: System, x: Array, data: Sequence[Array], count: int) -> bool:
+        self._inverse, self._rate, self._best_rate, self._waste = None, 0.0, math.nan, 0.0
+        self.factorisations += 1
+        with np.errstate(all="ignore"):
+            mean, *rest = (array[:, :count].mean(axis=1) for array in (x, *data))
+            matrix = system.jacobian(mean, rest)
+        try:
+            self._inverse = BlockSolve(
+                matrix, self._halo, self._free, self._options, rough=self._rough
+            )
+        except np.linalg.LinAlgError:
+            return False
+        return True
+
+    def _norms(self, block: Array) -> Array:
+        return np.sqrt(total(self._halo.comm, blocks.squares(block, self._labels, self._fields)))
+
+    def _iterate(self, system: System, x: Array, data: Sequence[Array], count: int) -> np.ndarray:
+        snes, function, update = self._block_solver(x.shape[1])
+        inverse = self._inverse
+        assert inverse is not None
+        progress = _Progress(snes, self._norms(x), min(self._rate, _SLOW_RATE))
+        anderson: Anderson | None = None
+
+        def evaluate(_: PETSc.SNES, vector: PETSc.Vec, result: PETSc.Vec) -> None:
+            nonlocal anderson
+            state = vector.array_r.reshape(x.shape)
+            with result as values:
+                out = inverse(system.residual(state, data, count), values.reshape(x.shape), count)
+                settled = progress.converged.copy()
+                progress.record(self._norms(out))
+                if progress.broken.any():
+                    out[:, progress.broken] = 0.0
+                if anderson is None and progress.rate > _SLOW_RATE:
+                    anderson = Anderson(lambda sums: total(self._halo.comm, sums))
+                if anderson is not None:
+                    out[:, settled] = 0.0
+                    active = ~(progress.converged | progress.broken)
+                    np.copyto(out, anderson(state, out), where=active)
+
+        def test(*_: Any) -> int:
+            done = (progress.converged | progress.broken).all()
+            reasons = PETSc.SNES.ConvergedReason
+            return int(reasons.CONVERGED_SNORM_RELATIVE if done else reasons.CONVERGED_ITERATING)
+
+        snes.setFunction(evaluate, function)
+        snes.setConvergenceTest(test)
+        solution = PETSc.Vec().createWithArray(x.ravel(), (x.size, None), comm=self._halo.comm)
+        with np.errstate(all="ignore"):
+            snes.solve(None, solution)
+        snes.setFunction(None, function)
+        solution.destroy()
+        blocks.combine([1.0, -1.0], [x, update], out=x)
+        self._account(progress, x.shape[1])
+        return ~progress.converged
+
+    def _account(self, progress: _Progress, columns: int) -> None:
+        """Add up the iterations that a fresh Jacobian would have saved."""
+        self.iterations += progress.iterations
+        if progress.iterations > 1:
+            self._rate = min(max(progress.rate, 1e-7), 0.9)
+            self._best_rate = np.fmin(self._best_rate, self._rate)
+            avoidable = 1 - math.log(self._rate) / math.log(self._best_rate)
+            self._waste += (avoidable * (progress.iterations - 1) + 0.02) * columns / blocks.LANES
+
+    def _block_solver(self, columns: int) -> tuple[PETSc.SNES, PETSc.Vec, Array]:
+        if columns not in self._block_solvers:
+            update = blocks.zeros(self._halo.size, columns)
+            comm = self._halo.comm
+            function = PETSc.Vec().createWithArray(update.ravel(), (update.size, None), comm=comm)
+            snes = PETSc.SNES().create(comm)
+            shared = {k: v for k, v in self._options.items() if k in _SHARED_OPTIONS}
+            norms = {"snes_linesearch_norms": "snes_monitor" in shared}
+            with options_for(snes, _TOLERANCES | _BLOCK | norms | shared):
+                snes.setFromOptions()
+            self._block_solvers[columns] = snes, function, update
+        return self._block_solvers[columns]
+
+    def _solve_one(self, system: System, x: Array, data: Sequence[Array]) -> bool:
+        halo = self._halo
+        free = self._free[: halo.owned]
+
+        def unpack(vector: PETSc.Vec) -> Array:
+            x[: halo.owned][free] = vector.array_r[free]
+            return halo.forward(x[:, None])
+
+        def evaluate(_: PETSc.SNES, vector: PETSc.Vec, result: PETSc.Vec) -> None:
+            local = system.residual(blocks.padded(unpack(vector)), data, 1)[:, :1]
+            result.array_w[:] = np.where(free, halo.reverse(local)[: halo.owned, 0], 0.0)
+
+        def differentiate(_: PETSc.SNES, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+            matrix = system.jacobian(unpack(vector)[:, 0], [array[:, 0] for array in data])
+            self.newton.getKSP().getPC().reset()  # the pattern may have changed
+            to_petsc(with_fixed_rows(matrix, halo, self._free), halo, self._matrix)
+
+        self.newton.setFunction(evaluate, self._function)
+        self.newton.setJacobian(differentiate, self._matrix)
+        self._solution.array_w[:] = x[: halo.owned]
+        with options_for(self.newton, self._newton_options), np.errstate(all="ignore"):
+            self.newton.solve(None, self._solution)
+        finite = not halo.comm.allreduce(not np.isfinite(unpack(self._solution)).all())
+        return bool(self.newton.getConvergedReason() > 0 and finite)

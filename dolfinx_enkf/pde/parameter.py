@@ -1,0 +1,69 @@
+"""Coefficients of the form that are estimated with the state."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_enkf import checks
+from dolfinx_enkf.parallel import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """An unknown ``fem.Constant`` or coefficient field. Its current value is the first guess.
+
+    Args:
+        coefficient: The constant or function, as it appears in the form.
+        name: Its key in ``estimate.parameters``.
+        std: Prior standard deviation. If ``positive``, that of the logarithm, so that 0.7 means
+            about a factor of two.
+        positive: Estimate the logarithm, so that every member's value is positive.
+        length: Correlation length of a field's Matérn prior. Required for fields.
+        drift: For a value that changes in time, the standard deviation of its random walk after
+            one unit of time, in the units of ``std``.
+    """
+
+    coefficient: fem.Constant | fem.Function
+    _: KW_ONLY
+    name: str
+    std: float
+    positive: bool = False
+    length: float | None = None
+    drift: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.coefficient, fem.Constant | fem.Function):
+            raise ValueError(f"parameter {self.name!r} must be a fem.Constant or a fem.Function")
+        checks.positive(f"std of parameter {self.name!r}", self.std)
+        checks.positive(f"drift of parameter {self.name!r}", self.drift, or_zero=True)
+        if self.is_field:
+            checks.positive(f"length of the parameter field {self.name!r}", self.length)
+        elif self.length is not None:
+            raise ValueError(f"parameter {self.name!r} is a constant and has no length")
+
+    @property
+    def is_field(self) -> bool:
+        """Whether it varies in space."""
+        return isinstance(self.coefficient, fem.Function)
+
+    def stand_in(self, mesh: object) -> fem.Function:
+        """Return a function to put in the form in its place, which we may overwrite."""
+        if self.is_field:
+            return fem.Function(self.coefficient.function_space)
+        cell = self.coefficient.ufl_domain().ufl_cell().cellname
+        element = basix.ufl.real_element(cell, self.coefficient.ufl_shape)
+        return fem.Function(fem.functionspace(mesh, element))
+
+    def current(self) -> Array:
+        """Return the coefficient's present values, as the filter holds them."""
+        values = self.coefficient.x.array if self.is_field else np.ravel(self.coefficient.value)
+        if not np.isfinite(values).all() or (self.positive and (values <= 0).any()):
+            kind = "positive" if self.positive else "finite"
+            raise ValueError(f"parameter {self.name!r} must start from {kind} values")
+        return np.log(values) if self.positive else np.array(values)
+
+    def physical(self, values: Array) -> Array:
+        """Turn values as the filter holds them into those that the form sees."""
+        return np.exp(values) if self.positive else values

@@ -1,0 +1,66 @@
+"""A residual with its boundary conditions and its clock."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_enkf.parallel import Array, together
+from dolfinx_enkf.pde.nonlinear import BlockSolver
+from dolfinx_enkf.pde.residual import Residual
+from dolfinx_enkf.pde.state import StateLayout
+from dolfinx_enkf.pde.structure import Structure
+
+
+class Problem:
+    """What the time stepper, the constraints and the Galerkin model all work from.
+
+    Attributes:
+        fixed: The local rows of ``u`` that have a Dirichlet condition.
+    """
+
+    def __init__(
+        self,
+        residual: Residual,
+        structure: Structure,
+        layout: StateLayout,
+        bcs: Sequence[fem.DirichletBC],
+        time: fem.Constant | None,
+        update: Callable[[float], Any] | None,
+    ) -> None:
+        self.residual, self.structure, self.layout = residual, structure, layout
+        self.halo = layout.halos[0]
+        self._bcs, self._time, self._update = list(bcs), time, update
+        self.autonomous = time is None and update is None
+        marks = np.zeros((self.halo.size, 1))
+        for bc in self._bcs:
+            marks[bc.dof_indices()[0]] = 1.0
+        self.fixed = self.halo.forward(marks)[:, 0] > 0
+        self._fixed_rows = np.flatnonzero(self.fixed)
+
+    def set_time(self, time: float) -> None:
+        """Bring the form's data and the boundary values to ``time``."""
+        if self._time is not None:
+            self._time.value = time
+        if self._update is not None:
+            with together(self.halo.comm):
+                self._update(float(time))
+
+    def boundary_values(self, time: float) -> Array:
+        """Go to ``time``, and return the Dirichlet values of the fixed rows as a column."""
+        self.set_time(time)
+        values = np.zeros(self.halo.size)
+        for bc in self._bcs:
+            bc.set(values)
+        return np.asarray(self.halo.forward(values[:, None])[self._fixed_rows])
+
+    def impose(self, block: Array, values: Array | float) -> Array:
+        """Write boundary values into a block of ``u``, in place."""
+        block[self._fixed_rows] = values
+        return block
+
+    def solver(self, fields: np.ndarray, options: Mapping[str, Any], *, rough: bool) -> BlockSolver:
+        """Return a solver for the rows of some fields that have no Dirichlet condition."""
+        free = self.structure.rows(fields) & ~self.fixed
+        return BlockSolver(self.halo, free, self.structure.field_of_row, options, rough=rough)

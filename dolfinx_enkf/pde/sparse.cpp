@@ -1,0 +1,126 @@
+// Sparse kernels on blocks: row-major arrays with a column per member.
+#ifdef __SSE__
+#include <xmmintrin.h>
+#endif
+
+// y = y0 + A x for W vectors of type V, starting at the given pointers.
+template <class V, int W>
+static inline void row_product(int begin, int end, const int *columns, const double *values,
+                               const double *x, int64_t m, const double *y0, double *y) {
+  V sum[W];
+  for (int w = 0; w < W; ++w) sum[w] = y0 ? ((const V *)y0)[w] : V{};
+  for (int k = begin; k < end; ++k)
+    for (int w = 0; w < W; ++w) sum[w] += values[k] * ((const V *)(x + columns[k] * m))[w];
+  for (int w = 0; w < W; ++w) ((V *)y)[w] = sum[w];
+}
+// A template argument would drop the reduced alignment of `lanes`; a struct keeps it.
+struct pack {
+  lanes v;
+  pack &operator+=(const pack &o) { v += o.v; return *this; }
+};
+static inline pack operator*(double a, const pack &x) { return {a * x.v}; }
+
+extern "C" void multiply(int64_t n, int64_t m, const int *rows, const int *columns,
+                         const double *values, const double *x, const double *y0, double *y) {
+  for (int64_t i = 0; i < n; ++i) {
+    int64_t j = 0;
+#define PANELS(V, W, width) \
+  for (; j + width <= m; j += width) \
+    row_product<V, W>(rows[i], rows[i + 1], columns, values, x + j, m, \
+                      y0 ? y0 + i * m + j : nullptr, y + i * m + j);
+    PANELS(pack, 6, 48) PANELS(pack, 3, 24) PANELS(pack, 2, 16) PANELS(pack, 1, 8)
+    PANELS(double, 1, 1)
+  }
+}
+
+// y = sum of weights[k] * x[k]. The size is a multiple of LANES.
+extern "C" void combine(int64_t size, int64_t terms, const double *weights, const double **x,
+                        double *y) {
+  for (int64_t i = 0; i < size; i += LANES) {
+    lanes sum = weights[0] * *(const lanes *)(x[0] + i);
+    for (int k = 1; k < terms; ++k) sum += weights[k] * *(const lanes *)(x[k] + i);
+    *(lanes *)(y + i) = sum;
+  }
+}
+
+// sums[label of row] += the row's squares. m is a multiple of LANES.
+extern "C" void squares(int64_t n, int64_t m, const int *labels, const double *x, double *sums) {
+  for (int64_t i = 0; i < n; ++i)
+    for (int64_t j = 0; j < m; j += LANES) {
+      lanes v = *(const lanes *)(x + i * m + j);
+      *(lanes *)(sums + labels[i] * m + j) += v * v;
+    }
+}
+
+// Strictly lower and upper factors with unit diagonals: A = L D U, permuted and scaled.
+struct Factors {
+  const int *source, *target, *l_rows, *l_columns, *u_rows, *u_columns;
+  const double *row_scale, *column_scale;
+  const void *l_values, *u_values, *inverse_diagonal;
+};
+
+// Solve for C columns, starting at the given pointers, in precision T.
+template <class T, int C>
+static void solve_panel(int64_t n, int64_t m, const Factors &f, const double *b, double *x,
+                        void *work) {
+  constexpr int B = C * sizeof(T) % 64 ? 32 : 64, W = C * sizeof(T) / B;
+  typedef T V __attribute__((vector_size(B)));
+  V *y = (V *)work;
+  const T *l = (const T *)f.l_values, *u = (const T *)f.u_values;
+  const T *d = (const T *)f.inverse_diagonal;
+  // Two sets of sums hide the latency of the multiply-add.
+  auto eliminate = [y](V *sum, int k, int end, const int *columns, const T *values) {
+    V other[W] = {};
+    for (; k + 1 < end; k += 2)
+      for (int w = 0; w < W; ++w) {
+        sum[w] -= values[k] * y[int64_t(columns[k]) * W + w];
+        other[w] -= values[k + 1] * y[int64_t(columns[k + 1]) * W + w];
+      }
+    if (k < end)
+      for (int w = 0; w < W; ++w) sum[w] -= values[k] * y[int64_t(columns[k]) * W + w];
+    for (int w = 0; w < W; ++w) sum[w] += other[w];
+  };
+  for (int64_t i = 0; i < n; ++i) {
+    T *to = (T *)(y + f.source[i] * int64_t(W));
+    const double scale = f.row_scale[i], *from = b + i * m;
+    for (int c = 0; c < C; ++c) to[c] = scale ? T(scale * from[c]) : T(0);
+  }
+  for (int64_t i = 0; i < n; ++i) {
+    V sum[W];
+    for (int w = 0; w < W; ++w) sum[w] = y[i * W + w];
+    eliminate(sum, f.l_rows[i], f.l_rows[i + 1], f.l_columns, l);
+    for (int w = 0; w < W; ++w) y[i * W + w] = sum[w];
+  }
+  // The upper factor is stored last row first, so that it too is read front to back.
+  for (int64_t k = 0; k < n; ++k) {
+    int64_t i = n - 1 - k;
+    V sum[W];
+    for (int w = 0; w < W; ++w) sum[w] = d[i] * y[i * W + w];
+    eliminate(sum, f.u_rows[k], f.u_rows[k + 1], f.u_columns, u);
+    for (int w = 0; w < W; ++w) y[i * W + w] = sum[w];
+  }
+  for (int64_t i = 0; i < n; ++i) {
+    const T *from = (const T *)(y + f.target[i] * int64_t(W));
+    const double scale = f.column_scale[i];
+    for (int c = 0; c < C; ++c) x[i * m + c] = scale ? scale * from[c] : 0.0;
+  }
+}
+
+// m is a multiple of LANES; work holds 256 bytes for each row and is aligned to 64.
+extern "C" void solve(int64_t n, int64_t m, int64_t single, const Factors *f, const double *b,
+                      double *x, void *work) {
+#ifdef __SSE__
+  const unsigned mode = _mm_getcsr();
+  _mm_setcsr(mode | 0x8040);  // flush denormals, which decaying solutions are full of
+#endif
+  int64_t j = 0;
+#define SOLVE(T, C) for (; j + C <= m; j += C) solve_panel<T, C>(n, m, *f, b + j, x + j, work);
+  if (single) {
+    SOLVE(float, 48) SOLVE(float, 32) SOLVE(float, 24) SOLVE(float, 16) SOLVE(float, 8)
+  } else {
+    SOLVE(double, 24) SOLVE(double, 16) SOLVE(double, 8)
+  }
+#ifdef __SSE__
+  _mm_setcsr(mode);
+#endif
+}

@@ -1,0 +1,163 @@
+"""How a filter's state vector is laid out over the model's function spaces."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import compute_midpoints
+from scipy import sparse
+
+from dolfinx_enkf.parallel import Array, Halo, Indices
+from dolfinx_enkf.pde import blocks
+from dolfinx_enkf.pde.jit import compile_form
+from dolfinx_enkf.pde.linear import MatrixAssembler, cell_dofs, halo_of, local_size, to_petsc
+from dolfinx_enkf.pde.parameter import Parameter
+from dolfinx_enkf.pde.structure import fields_of
+
+
+class StateLayout:
+    """A state holds the owned differential unknowns, then each parameter's owned values.
+
+    Algebraic unknowns are not part of it, since they follow from it. An *output* is the same with
+    all of ``u``. An *expanded* state is a list of padded blocks with ghosts, one for each space.
+
+    Attributes:
+        spaces: The space of ``u``, then those of the parameters.
+        halos: Their ghost exchanges.
+        rows: For each space, its rows that the state holds.
+        slices: For each space, where the state holds them.
+        output_slices: For each space, where an output holds its owned rows.
+    """
+
+    def __init__(
+        self,
+        spaces: Sequence[fem.FunctionSpace],
+        differential: np.ndarray,
+        parameters: Sequence[Parameter],
+    ) -> None:
+        self.spaces, self.parameters = list(spaces), list(parameters)
+        self.halos = [halo_of(space) for space in spaces]
+        self.rows = [np.flatnonzero(differential[: self.halos[0].owned])]
+        self.rows += [np.arange(halo.owned) for halo in self.halos[1:]]
+        self.slices = _in_turn([len(rows) for rows in self.rows])
+        self.output_slices = _in_turn([halo.owned for halo in self.halos])
+        self.size = self.slices[-1].stop
+        self.comm = self.halos[0].comm
+
+    def expand(self, block: Array) -> list[Array]:
+        """Spread states over the spaces. Algebraic rows are zero."""
+        expanded = []
+        for halo, rows, part in zip(self.halos, self.rows, self.slices, strict=True):
+            values = blocks.in_lanes(block[part])
+            wide = blocks.zeros(halo.size, values.shape[1])
+            wide[rows] = values
+            expanded.append(halo.forward(wide))
+        return expanded
+
+    def collapse(self, expanded: Sequence[Array], count: int) -> Array:
+        """Undo :meth:`expand`, for ``count`` members."""
+        pieces = [x[rows, :count] for x, rows in zip(expanded, self.rows, strict=True)]
+        return pieces[0] if len(pieces) == 1 else np.vstack(pieces)
+
+    def physical(self, expanded: Sequence[Array]) -> list[Array]:
+        """Return the parameters of an expanded state as the form sees them."""
+        return [p.physical(x) for p, x in zip(self.parameters, expanded[1:], strict=True)]
+
+    def output(self, function: fem.Function) -> Array:
+        """Return the output that holds ``function`` and the parameters' present values."""
+        values = [function.x.array, *(parameter.current() for parameter in self.parameters)]
+        return np.concatenate([x[: h.owned] for x, h in zip(values, self.halos, strict=True)])
+
+    def function(self, number: int, owned: Array, name: str) -> fem.Function:
+        """Return a function in one of the spaces, given its owned values."""
+        function = fem.Function(self.spaces[number], name=name)
+        function.x.array[: len(owned)] = owned
+        function.x.scatter_forward()
+        return function
+
+    def matrix(self, form: ufl.Form | None = None) -> sparse.csr_array:
+        """Assemble an inner product on states: ``form`` for ``u``, by default L2 as for fields."""
+        start = sum(self.comm.allgather(self.size)[: self.comm.rank])
+        columns = self.comm.allreduce(self.size)
+        pieces = []
+        for number, (space, halo) in enumerate(zip(self.spaces, self.halos, strict=True)):
+            part = self.slices[number]
+            own = start + np.arange(part.start, part.stop)
+            if _is_constant(space):
+                entries = np.ones(len(own)), (np.arange(len(own)), own)
+                pieces.append(sparse.csr_array(entries, shape=(len(own), columns)))
+                continue
+            chosen = form if number == 0 and form is not None else mass_form(space)
+            local = MatrixAssembler(compile_form(chosen))().tocoo()
+            # Renumber into state rows before the ranks' contributions are summed.
+            target = np.full((halo.size, 1), -1.0)
+            target[self.rows[number], 0] = own
+            target = halo.forward(target)[:, 0].astype(np.int64)
+            i, j = (target[index] for index in local.coords)
+            kept = (i >= 0) & (j >= 0)
+            pieces.append(self._summed(local.data[kept], i[kept], j[kept])[part])
+        return blocks.compact(sparse.vstack(pieces))
+
+    def _summed(self, values: Array, i: Indices, j: Indices) -> sparse.csr_array:
+        start = sum(self.comm.allgather(self.size)[: self.comm.rank])
+        indices = np.union1d(i, j)
+        ghosts = indices[(indices < start) | (indices >= start + self.size)]
+        halo = Halo(self.comm, self.size, ghosts)
+        order = np.argsort(halo.indices)
+        i, j = (order[np.searchsorted(halo.indices[order], index)] for index in (i, j))
+        matrix = to_petsc(sparse.csr_array((values, (i, j)), shape=(halo.size,) * 2), halo)
+        rows, columns, data = matrix.getValuesCSR()
+        shape = (self.size, matrix.getSize()[1])
+        matrix.destroy()
+        return sparse.csr_array((data, columns, rows), shape=shape)
+
+    def labels(self) -> Indices:
+        """Number each row by the first cell of the input mesh that holds it, and its place there."""
+        pieces = []
+        for number, (space, halo) in enumerate(zip(self.spaces, self.halos, strict=True)):
+            dofs = cell_dofs(space)
+            cells = np.asarray(space.mesh.topology.original_cell_index, dtype=np.int64)
+            first = np.full(halo.size, 2**52, dtype=np.int64)
+            np.minimum.at(first, dofs, cells[:, None] * dofs.shape[1] + np.arange(dofs.shape[1]))
+            first = halo.reverse(first[:, None], np.minimum)[self.rows[number], 0]  # type: ignore[arg-type]
+            pieces.append(first + number * 2**52)
+        return np.concatenate(pieces)
+
+    def positions(self) -> Array:
+        """Return where each row's unknown lives, with NaN for constants."""
+        pairs = zip(self.spaces, self.rows, strict=True)
+        return np.vstack([dof_positions(space)[rows] for space, rows in pairs])
+
+
+def mass_form(space: fem.FunctionSpace) -> ufl.Form:
+    """Return the L2 inner product on a space."""
+    return ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
+
+
+def dof_positions(space: fem.FunctionSpace) -> Array:
+    """Return each local unknown's node, or the middle of one of its cells if it has none."""
+    positions = np.full((local_size(space), 3), np.nan)
+    if _is_constant(space):
+        return positions
+    if space.ufl_element().is_mixed:
+        for field in fields_of(space):
+            alone, _ = field.collapse()
+            positions[cell_dofs(field)] = dof_positions(alone)[cell_dofs(alone)]
+    elif space.element.interpolation_ident:
+        positions = np.repeat(space.tabulate_dof_coordinates(), space.dofmap.bs, axis=0)
+    else:
+        dofs, dimension = cell_dofs(space), space.mesh.topology.dim
+        space.mesh.topology.create_connectivity(dimension, dimension)
+        middles = compute_midpoints(space.mesh, dimension, np.arange(len(dofs), dtype=np.int32))
+        positions[dofs] = middles[:, None]
+    return positions
+
+
+def _is_constant(space: fem.FunctionSpace) -> bool:
+    return bool(space.ufl_element().is_real)
+
+
+def _in_turn(sizes: Sequence[int]) -> list[slice]:
+    ends = np.cumsum(sizes).tolist()
+    return [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]

@@ -1,0 +1,27 @@
+"""Basis functions and their derivatives at points of the reference cell."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_enkf.parallel import Array, Indices
+from dolfinx_enkf.pde.jit import compile_expression
+from dolfinx_enkf.pde.linear import cell_dofs
+
+
+def tabulate(space: fem.FunctionSpace, order: int, points: Array, cells: Indices) -> Array:
+    """Return the ``order``-th gradients of the basis, by cell, point, component and unknown."""
+    expression = ufl.TestFunction(space)
+    for _ in range(order):
+        expression = ufl.grad(expression)
+    shape = len(cells), len(points), int(np.prod(expression.ufl_shape)), cell_dofs(space).shape[1]
+    if order > space.ufl_element().embedded_superdegree == 0:
+        return np.zeros(shape)
+    compiled = compile_expression(expression, points)
+    return np.reshape(compiled.eval(space.mesh, np.asarray(cells, dtype=np.int32)), shape)
+
+
+def owned_cells(space: fem.FunctionSpace) -> Indices:
+    """Return the cells that this rank owns."""
+    topology = space.mesh.topology
+    return np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)

@@ -1,0 +1,72 @@
+"""Refuse, with the reason, a problem that cannot run."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients, extract_type
+from ufl.classes import ComplexValue, VariableDerivative
+from ufl.domain import extract_domains
+
+from dolfinx_enkf.pde.parameter import Parameter
+
+_SECOND_ORDER = (
+    "second time derivatives are not supported: write the problem as a first-order system, with "
+    "the velocity as a second field of a mixed space"
+)
+_COMPLEX = (
+    "complex scalars are not supported: use a real build of DOLFINx, with the real and imaginary "
+    "parts as two fields of a mixed space"
+)
+
+
+def check_problem(F: Any, u: Any, u_t: Any, bcs: Sequence[Any], time: Any) -> None:
+    """Raise a ``ValueError`` unless the arguments describe a first-order evolution problem."""
+    if isinstance(u_t, tuple | list):
+        raise ValueError(_SECOND_ORDER)
+    if not (isinstance(u, fem.Function) and isinstance(u_t, fem.Function)) or u is u_t:
+        raise ValueError("u and u_t must be two different fem.Function objects")
+    if u.function_space != u_t.function_space:
+        raise ValueError("u and u_t must be in the same function space")
+    if not isinstance(F, ufl.Form) or len(F.arguments()) != 1:
+        raise ValueError("F must be a residual: a UFL form with a test function, no trial function")
+    if F.arguments()[0].ufl_function_space() != u.function_space:
+        raise ValueError("the test function of F must be in the space of u")
+    functions = [u, *F.coefficients()]
+    dtypes = [f.x.array.dtype for f in functions] + [c.value.dtype for c in F.constants()]
+    dtypes += [np.dtype(dolfinx.default_scalar_type), u.function_space.mesh.geometry.x.dtype]
+    if any(dtype.kind == "c" for dtype in dtypes) or extract_type(F, ComplexValue):
+        raise ValueError(_COMPLEX)
+    if any(dtype != np.float64 for dtype in dtypes):
+        raise ValueError("the mesh, functions and constants must be in double precision")
+    for node in extract_type(F, VariableDerivative):
+        inner, variable = node.ufl_operands
+        if variable.ufl_operands[0] is time and any(c is u_t for c in extract_coefficients(inner)):
+            raise ValueError(_SECOND_ORDER)
+    if not any(coefficient is u_t for coefficient in F.coefficients()):
+        raise ValueError("F does not contain u_t, so it has no time derivative")
+    if len(extract_domains(F)) > 1:
+        raise ValueError("F must live on one mesh: interpolate data from other meshes first")
+    space = u.function_space._cpp_object
+    for bc in bcs:
+        if not (isinstance(bc, fem.DirichletBC) and space.contains(bc.function_space)):
+            raise ValueError("bcs must hold Dirichlet conditions on the space of u or its parts")
+    if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
+        raise ValueError("time must be a scalar fem.Constant")
+
+
+def check_parameters(F: ufl.Form, parameters: Sequence[Any], reserved: Sequence[Any]) -> None:
+    """Raise a ``ValueError`` unless the parameters are distinct coefficients of ``F``."""
+    if not all(isinstance(parameter, Parameter) for parameter in parameters):
+        raise ValueError("parameters must be a list of dolfinx_enkf.Parameter")
+    names, taken = set(), [id(x) for x in reserved]
+    for parameter in parameters:
+        if not any(parameter.coefficient is c for c in (*F.coefficients(), *F.constants())):
+            raise ValueError(f"parameter {parameter.name!r} does not appear in F")
+        if parameter.name in names or id(parameter.coefficient) in taken:
+            raise ValueError(f"parameter {parameter.name!r} is given twice, or is u, u_t or time")
+        names.add(parameter.name)
+        taken.append(id(parameter.coefficient))

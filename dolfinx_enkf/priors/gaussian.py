@@ -1,0 +1,189 @@
+"""Gaussian priors."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from dolfinx_enkf import checks
+from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.parallel import Array, Indices, together
+from dolfinx_enkf.pde.linear import cell_dofs, local_size
+from dolfinx_enkf.pde.model import Model
+from dolfinx_enkf.pde.state import dof_positions
+from dolfinx_enkf.pde.structure import fields_of
+from dolfinx_enkf.priors.prior import Generators, Prior
+from dolfinx_enkf.priors.random_field import RandomField
+
+type Amplitude = float | Callable[[Array], ArrayLike]
+
+
+class _FieldPrior(Prior):
+    """An independent random field for each differential field of a model."""
+
+    def __init__(self, model: Model, mean: Any, name: str, scale: Any, length: Any) -> None:
+        if not isinstance(model, Model):
+            raise ValueError(f"{type(self).__name__} needs a dolfinx_enkf.Model; see Gaussian")
+        super().__init__(model, mean)
+        structure, layout = model.problem.structure, model.layout
+        self.has_covariance = not model.constraints.has_multipliers
+        scales, lengths = _per_field(model, name, scale), _per_field(model, "length", length)
+        self._fields: list[tuple[Indices, Array, RandomField]] = []
+        for number, field in enumerate(fields_of(model.function_space)):
+            if not structure.differential[number]:
+                continue
+            size = lengths[number] and checks.positive("length", lengths[number])
+            for space, rows in _collapsed(field):
+                owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+                amplitude = _amplitude(name, scales[number], space)[:owned, None]
+                random = RandomField(space, model.problem.fixed[rows], size)
+                self._fields.append(
+                    (np.searchsorted(layout.rows[0], rows[:owned]), amplitude, random)
+                )
+
+    def deviations(self, rngs: Generators) -> Array:
+        block = np.zeros((self.model.size, len(rngs)))
+        for rows, amplitude, field in self._fields:
+            block[rows] = amplitude * field.sample(rngs)
+        return block if self.has_covariance else self.model.constrain_changes(block)
+
+    def covariance(self, block: Array) -> Array:
+        result = np.zeros(block.shape)
+        for rows, amplitude, field in self._fields:
+            result[rows] = amplitude * field.covariance(amplitude * block[rows])
+        return result
+
+
+class InverseLaplacian(_FieldPrior):
+    """The paper's prior, whose covariance is ``scale**2`` times the inverse stiffness matrix.
+
+    For a field with no Dirichlet condition, the mass matrix over the squared diameter of the mesh
+    is added to the stiffness matrix, to keep the covariance finite.
+
+    Args:
+        model: The model.
+        mean: A ``fem.Function``, a number, or ``None`` for zero.
+        scale: A number, or a list with one for each field.
+    """
+
+    def __init__(
+        self, model: Model, *, mean: Any = None, scale: Amplitude | Sequence[Amplitude] = 1.0
+    ) -> None:
+        super().__init__(model, mean, "scale", scale, None)
+
+
+class Matern(_FieldPrior):
+    r"""A Matérn field: the solution of :math:`(\kappa^2 - \Delta) u = \tau W` for white noise.
+
+    Its smoothness is :math:`\nu = 2 - d/2` and :math:`\kappa = \sqrt{2\nu} / length`. It is zero on
+    Dirichlet boundaries.
+
+    Args:
+        model: The model.
+        mean: A ``fem.Function``, a number, or ``None`` for zero.
+        std: The standard deviation away from the boundary: a number, a function of coordinates
+            ``x`` of shape ``(3, n)``, or a list with one of those for each field.
+        length: The correlation length: a number, or a list with one for each field.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        mean: Any = None,
+        std: Amplitude | Sequence[Amplitude] = 1.0,
+        length: float | Sequence[float],
+    ) -> None:
+        for value in np.ravel(np.array(length, dtype=object)):
+            checks.positive("length", value)
+        super().__init__(model, mean, "std", std, length)
+
+
+class Gaussian(Prior):
+    """A Gaussian for a NumPy model, given by its standard deviations or its covariance matrix.
+
+    Args:
+        model: The model.
+        mean: A state, a number, or ``None`` for zero.
+        std: A number, or one for each unknown.
+        covariance: A dense matrix, in place of ``std``.
+    """
+
+    has_covariance = True
+
+    def __init__(
+        self,
+        model: Dynamics,
+        *,
+        mean: Any = None,
+        std: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(model, mean)
+        if (std is None) == (covariance is None):
+            raise ValueError("give either std or covariance")
+        if model.comm.size > 1:
+            raise ValueError("Gaussian needs a state that is whole on each rank; see Matern")
+        size = model.size
+        if covariance is None:
+            self._root = np.array(std, dtype=float)
+            if self._root.shape not in ((), (size,)) or not np.all(
+                (self._root >= 0) & (self._root < np.inf)
+            ):
+                raise ValueError(f"std must be a number or {size} numbers, finite and not negative")
+            return
+        matrix = np.array(covariance, dtype=float)
+        if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T):
+            raise ValueError(f"covariance must be a symmetric matrix of shape ({size}, {size})")
+        variances, axes = np.linalg.eigh(matrix)
+        if variances[0] < -1e-10 * abs(variances[-1]):
+            raise ValueError("covariance must be positive semi-definite")
+        self._root = (axes * np.sqrt(variances.clip(0))) @ axes.T
+
+    def deviations(self, rngs: Generators) -> Array:
+        size = self.model.size
+        return self._times_root(np.reshape([r.standard_normal(size) for r in rngs], (-1, size)).T)
+
+    def covariance(self, block: Array) -> Array:
+        return self._times_root(self._times_root(block))
+
+    def _times_root(self, block: Array) -> Array:
+        return self._root @ block if self._root.ndim == 2 else self._root.reshape(-1, 1) * block
+
+
+def _per_field(model: Model, name: str, value: Any) -> list[Any]:
+    """Return a value for each field. A list may leave out the algebraic ones."""
+    differential = model.problem.structure.differential
+    if not isinstance(value, list | tuple | np.ndarray):
+        return [value] * len(differential)
+    if len(value) == len(differential):
+        return list(value)
+    if len(value) == differential.sum():
+        given = iter(value)
+        return [next(given) if wanted else None for wanted in differential]
+    raise ValueError(f"{name} must be one value, or one for each of the {len(differential)} fields")
+
+
+def _collapsed(field: fem.FunctionSpace) -> Iterator[tuple[fem.FunctionSpace, Indices]]:
+    """Yield the spaces that make up a field, each with its rows in the model's space."""
+    if field.ufl_element().is_mixed:
+        for part in fields_of(field):
+            yield from _collapsed(part)
+        return
+    space = field.collapse()[0] if len(field.component()) else field
+    rows = np.empty(local_size(space), dtype=np.int64)
+    rows[cell_dofs(space)] = cell_dofs(field)
+    yield space, rows
+
+
+def _amplitude(name: str, value: Any, space: fem.FunctionSpace) -> Array:
+    if not callable(value):
+        return np.full(local_size(space), checks.positive(name, value, or_zero=True))
+    x = dof_positions(space).T
+    with together(space.mesh.comm):
+        values = np.full(x.shape[1], np.asarray(value(x), dtype=float))
+        if not (np.isfinite(values) & (values >= 0)).all():
+            raise ValueError(f"{name} must be finite and not negative everywhere")
+    return values

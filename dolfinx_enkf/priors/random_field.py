@@ -1,0 +1,137 @@
+"""Gaussian random fields on one function space, sampled by sparse solves."""
+
+import math
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+
+from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.pde import blocks
+from dolfinx_enkf.pde.jit import compile_expression, compile_form
+from dolfinx_enkf.pde.linear import BlockSolve, MatrixAssembler, cell_dofs, halo_of, local_size
+from dolfinx_enkf.pde.tabulate import owned_cells, tabulate
+
+_BATCH = 24
+
+
+class RandomField:
+    """The field ``A⁻¹ Gᵀ ξ``, with white noise ``ξ`` at the quadrature points.
+
+    ``GᵀG`` is the stiffness or the mass matrix, so no matrix square root is needed. The noise is
+    drawn in the order of the input mesh's cells, whatever the partition.
+
+    A space that is not continuous gets a continuous field, interpolated into it.
+
+    Args:
+        space: A space that is not a view into another.
+        fixed: Its local rows that stay zero.
+        length: ``None`` gives the inverse stiffness matrix as the covariance. A number gives a
+            Matérn field of about unit variance with that correlation length.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, fixed: np.ndarray, length: float | None) -> None:
+        mesh, self._transfer = space.mesh, None
+        self._target = halo_of(space)
+        self._kept = ~fixed[: self._target.owned, None]
+        if space.ufl_element().sobolev_space not in (ufl.H1, ufl.H2):
+            degree = max(space.ufl_element().embedded_superdegree, 1)
+            element = basix.ufl.element(
+                "Lagrange", mesh.basix_cell(), degree, shape=space.value_shape
+            )
+            target, space = space, fem.functionspace(mesh, element)
+            transfer = fem.interpolation_matrix(space, target).to_scipy(ghosted=True)
+            self._transfer = blocks.compact(transfer)[: self._target.owned, : local_size(space)]
+            fixed = np.zeros(local_size(space), dtype=bool)
+        self._halo = halo_of(space)
+        self._cells = np.asarray(mesh.topology.original_cell_index)[owned_cells(space)]
+        self._all_cells = mesh.comm.allreduce(int(self._cells.max(initial=0)), MPI.MAX) + 1
+        gradient, values = _root(space, 1), _root(space, 0)
+        stiffness, mass = gradient[0].T @ gradient[0], values[0].T @ values[0]
+        if length is not None:
+            dimension = mesh.topology.dim
+            smoothness = 2 - dimension / 2
+            kappa = math.sqrt(2 * smoothness) / length
+            variance = math.gamma(smoothness) / (4 * math.pi) ** (dimension / 2)
+            roots = [(values[0] * kappa**smoothness / math.sqrt(variance), values[1])]
+            # A Robin term keeps the variance at a free boundary near its value inside.
+            edge = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.ds
+            robin = kappa / math.sqrt(2) * MatrixAssembler(compile_form(edge))()
+            operator = kappa**2 * mass + stiffness + robin
+        elif _pins_every_component(space, fixed):
+            roots, operator = [gradient], stiffness
+        else:
+            shift = 1 / _diameter(mesh) ** 2
+            roots = [gradient, (math.sqrt(shift) * values[0], values[1])]
+            operator = stiffness + shift * mass
+        self._mass = None if length is None else blocks.compact(roots[0][0].T @ roots[0][0])
+        self._roots = [(blocks.compact(root.T), width) for root, width in roots]
+        self._solve = BlockSolve(blocks.compact(operator), self._halo, ~fixed)
+
+    def sample(self, rngs: Sequence[np.random.Generator]) -> Array:
+        """Return the owned rows of one field for each generator."""
+        fields = np.empty((self._target.owned, len(rngs)))
+        for part in blocks.batches(len(rngs), _BATCH):
+            load = np.zeros((self._halo.size, part.stop - part.start))
+            for root, width in self._roots:
+                shape = self._all_cells, width
+                noise = np.array([rng.standard_normal(shape)[self._cells] for rng in rngs[part]])
+                load += blocks.multiply(root, noise.reshape(len(noise), -1).T)
+            fields[:, part] = self._deliver(self._solve(blocks.padded(load)))[:, : load.shape[1]]
+        return fields
+
+    def covariance(self, owned: Array) -> Array:
+        """Multiply a block by the covariance matrix."""
+        load = owned * self._kept
+        if self._transfer is None:
+            load = np.pad(load, ((0, self._halo.size - self._halo.owned), (0, 0)))
+        else:
+            load = self._transfer.T @ load
+        solution = self._solve(blocks.padded(load))
+        if self._mass is not None:
+            solution = self._solve(blocks.multiply(self._mass, solution))
+        return self._deliver(solution)[:, : owned.shape[1]]
+
+    def _deliver(self, solution: Array) -> Array:
+        if self._transfer is None:
+            return solution[: self._halo.owned]
+        return np.asarray(self._kept * (self._transfer @ solution))
+
+
+def _root(space: fem.FunctionSpace, order: int) -> tuple[sparse.csr_array, int]:
+    """Return ``G``, where ``GᵀG`` is the mass (order 0) or stiffness matrix, and its rows a cell."""
+    mesh, cells = space.mesh, owned_cells(space)
+    degree = 2 * space.ufl_element().embedded_superdegree
+    degree += -2 * order if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else 2
+    points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
+    if (weights <= 0).any():
+        rule = basix.QuadratureType.gauss_jacobi
+        points, weights = basix.make_quadrature(mesh.basix_cell(), degree, rule)
+    volume = compile_expression(abs(ufl.JacobianDeterminant(mesh)), points).eval(mesh, cells)
+    roots = np.sqrt(weights * volume.reshape(len(cells), len(points)))
+    entries = tabulate(space, order, points, cells) * roots[:, :, None, None]
+    width, dofs = entries.shape[1] * entries.shape[2], entries.shape[3]
+    columns = np.broadcast_to(cell_dofs(space)[cells, None, None, :], entries.shape)
+    starts = np.arange(len(cells) * width + 1) * dofs
+    shape = len(cells) * width, local_size(space)
+    return blocks.compact(
+        sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape)
+    ), width
+
+
+def _pins_every_component(space: fem.FunctionSpace, fixed: np.ndarray) -> bool:
+    pinned = fixed.reshape(-1, space.dofmap.index_map_bs).sum(axis=0)
+    return bool(np.all(space.mesh.comm.allreduce(pinned)))
+
+
+def _diameter(mesh: object) -> float:
+    x, comm = mesh.geometry.x, mesh.comm  # type: ignore[attr-defined]
+    low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    return float(np.linalg.norm(high - low))

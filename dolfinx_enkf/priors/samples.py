@@ -1,0 +1,51 @@
+"""A prior made of stored states."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.parallel import Array, total
+from dolfinx_enkf.pde.model import Model
+from dolfinx_enkf.priors.gaussian import Gaussian, InverseLaplacian
+from dolfinx_enkf.priors.prior import Generators, Prior
+
+
+class Samples(Prior):
+    """Draws at random, with replacement, from given states.
+
+    With states from a long run, this is the paper's invariant measure.
+
+    Args:
+        model: The model.
+        functions: The states. They are copied as they come.
+    """
+
+    def __init__(self, model: Dynamics, functions: Iterable[Any]) -> None:
+        super().__init__(model)
+        columns = [model.unwrap(function).copy() for function in functions]
+        if not columns:
+            raise ValueError("Samples needs at least one state")
+        self._deviations = np.stack(columns, axis=1)
+        if model.comm.allreduce(not np.isfinite(self._deviations).all()):
+            raise ValueError("the given states hold NaN or infinite values")
+        self.mean = self._deviations.mean(axis=1)
+        self._deviations -= self.mean[:, None]
+
+    def deviations(self, rngs: Generators) -> Array:
+        return self._deviations[:, [int(rng.integers(self._deviations.shape[1])) for rng in rngs]]
+
+    def static(self) -> Prior:
+        """Return a rough field, since the truth need not lie in the span of the samples."""
+        model = self.model
+        squares = (self._deviations**2).mean(axis=1)
+        if not isinstance(model, Model):
+            return Gaussian(model, std=np.sqrt(squares) if squares.all() else 1.0)
+        structure, rows = model.problem.structure, model.layout.rows[0]
+        field, count = structure.field_of_row[rows], len(structure.differential)
+        sums = total(
+            model.comm, [np.bincount(field, w, count) for w in (squares[: len(rows)], None)]
+        )
+        scales = np.sqrt(sums[0] / np.maximum(sums[1], 1))
+        return InverseLaplacian(model, scale=list(scales) if scales.any() else 1.0)

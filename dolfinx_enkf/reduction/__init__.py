@@ -1,0 +1,1 @@
+"""Reduced bases, how they are trained, and the Galerkin model on them."""

@@ -1,0 +1,105 @@
+"""A basis that is trained once, offline."""
+
+import itertools
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.parallel import Array, Groups
+from dolfinx_enkf.reduction.basis import Basis
+from dolfinx_enkf.reduction.inner import InnerProduct
+from dolfinx_enkf.reduction.pod import Decomposition, pod, pod_of_coordinates
+from dolfinx_enkf.reduction.surrogates import Surrogate, Training, check_levels, per_level
+
+_CHUNK = 512
+_FINER = 1e-4  # chunks are compressed this far below the tolerance, so the result is near optimal
+
+
+class FixedBasis(Surrogate):
+    """The POD basis of given states, to an absolute tolerance, as Popov and others use it.
+
+    Args:
+        model: The model.
+        snapshots: States, such as those of a long run. They are compressed as they come.
+        tolerance: The mean squared error allowed on the snapshots, in the model's inner product
+            and weights, or a list with one for each reduced level, finest first. Zero keeps every
+            mode that is not round-off.
+
+    Attributes:
+        sizes: Number of modes on each reduced level.
+    """
+
+    def __init__(
+        self, model: Dynamics, snapshots: Iterable[Any], tolerance: float | Sequence[float] = 0.0
+    ) -> None:
+        if not isinstance(model, Dynamics):
+            raise ValueError("FixedBasis takes the model first, then the snapshots")
+        tolerances = per_level(tolerance)
+        found = _train(model, snapshots, tolerances[0])
+        sizes = [found.modes.shape[1], *map(found.size_for, tolerances[1:])]
+        self._set(model, found.modes, sizes, tolerances)
+
+    def _set(
+        self, model: Dynamics, modes: Array, sizes: Sequence[int], tolerances: Sequence[float]
+    ) -> None:
+        self.model, self.modes = model, modes
+        self.sizes, self._tolerances = tuple(map(int, sizes)), tuple(map(float, tolerances))
+        if not self.sizes[-1]:
+            raise ValueError("the tolerance is above the snapshots' energy, so no mode is left")
+
+    def check(self, model: Dynamics, levels: int) -> None:
+        if model is not self.model:
+            raise ValueError("the basis was trained or loaded for another model")
+        check_levels(self._tolerances, levels)
+
+    def tolerances(self, training: Training) -> list[float]:
+        """Hold the Galerkin model's own approximations below both the basis error and the spread."""
+        return [
+            min(pair) for pair in zip(self._tolerances, super().tolerances(training), strict=True)
+        ]
+
+    def first(self, members: Array, training: Training) -> Basis:
+        return Basis.spanning(self.modes, training.inner, self.sizes)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the basis to a file that :meth:`load` reads on any number of ranks."""
+        from dolfinx_enkf.reduction.storage import write_basis
+
+        write_basis(path, self.model, self.modes, self.sizes, self._tolerances, overwrite)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], model: Dynamics) -> "FixedBasis":
+        """Read a basis that was saved for the same mesh and spaces."""
+        from dolfinx_enkf.reduction.storage import read_basis
+
+        basis = cls.__new__(cls)
+        basis._set(model, *read_basis(path, model))
+        return basis
+
+
+def _train(model: Dynamics, snapshots: Iterable[Any], tolerance: float) -> Decomposition:
+    weights = np.ones(model.size)
+    for part in model.parts:
+        weights[part.rows] = part.weight or 1.0
+    inner = InnerProduct(model.inner_product, model.comm, weights)
+    group = Groups(model.comm, model.comm)
+    basis, factor, count, lost = Basis(np.zeros((model.size, 0)), inner), np.zeros((0, 0)), 0, 0.0
+    for chunk in itertools.batched((model.unwrap(state).copy() for state in snapshots), _CHUNK):
+        block = np.stack(chunk, axis=1)
+        if model.comm.allreduce(not np.isfinite(block).all(), MPI.LOR):
+            raise ValueError("the snapshots hold NaN or infinite values")
+        block = model.constrain_changes(block)
+        found = pod(block, inner, group, _FINER * tolerance, beyond=basis)
+        basis = basis.extended(found.modes)
+        factor = np.pad(factor, ((0, basis.size - len(factor)), (0, 0)))
+        factor = np.linalg.qr(np.hstack([factor, basis.project(block)]).T, mode="r").T
+        count, lost = count + len(chunk), lost + found.lost * len(chunk)
+    if not count:
+        raise ValueError("FixedBasis needs at least one snapshot")
+    found = pod_of_coordinates(factor, group, tolerance - lost / count, count)
+    return Decomposition(basis.modes @ found.modes, found.energies, found.lost + lost / count)

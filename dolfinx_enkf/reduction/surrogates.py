@@ -1,0 +1,187 @@
+"""Surrogates: the rules by which a filter chooses the basis for its next forecast."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import linalg
+
+from dolfinx_enkf import checks
+from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.parallel import Array, Groups
+from dolfinx_enkf.reduction.basis import Basis
+from dolfinx_enkf.reduction.inner import InnerProduct
+from dolfinx_enkf.reduction.pod import Decomposition, pod, pod_of_coordinates
+
+
+@dataclass(frozen=True)
+class Training:
+    """What a surrogate may use to choose a basis.
+
+    Attributes:
+        model: The full-order model.
+        groups: The ranks.
+        inner: The inner product in which a basis must be orthonormal.
+        levels: Number of reduced levels.
+        variance: Trace of the state's covariance after the last analysis, in that inner product.
+    """
+
+    model: Dynamics
+    groups: Groups
+    inner: InnerProduct
+    levels: int
+    variance: float
+
+    def pod(self, snapshots: Array, tolerance: float, beyond: Basis | None = None) -> Decomposition:
+        """Decompose the snapshots of all groups, or what lies of them beyond a basis."""
+        return pod(snapshots, self.inner, self.groups, tolerance, beyond=beyond)
+
+    def basis(self, found: Decomposition, tolerances: Sequence[float]) -> Basis:
+        """Return the nested basis in which each level has the modes that its tolerance needs."""
+        sizes = [found.modes.shape[1], *(found.size_for(eps) for eps in tolerances[1:])]
+        return Basis(found.modes, self.inner, sizes)
+
+
+class Surrogate:
+    """Chooses the basis of the reduced levels. A subclass writes :meth:`first`, at least.
+
+    Snapshots are blocks of this group's states, less the model's offset.
+
+    Attributes:
+        adapts: Whether to call :meth:`inflate` and :meth:`deflate` in every window.
+        shortcut: Whether reduced members may take full-order steps, and be projected afterwards,
+            while the basis is so large that this is cheaper. ``None`` leaves it to the filter.
+    """
+
+    adapts = False
+    shortcut: bool | None = None
+
+    def check(self, model: Dynamics, levels: int) -> None:
+        """Raise a ``ValueError`` if this cannot serve ``levels`` reduced levels of ``model``."""
+
+    def tolerances(self, training: Training) -> list[float]:
+        """Return the mean squared error that each reduced level may make, finest first."""
+        return [2e-3 * training.variance] * training.levels
+
+    def first(self, members: Array, training: Training) -> Basis | None:
+        """Return the basis to start from, given the members before the first forecast."""
+        raise NotImplementedError
+
+    def inflate(self, basis: Basis, snapshots: Array, training: Training) -> Basis:
+        """Enlarge the basis, given some of the window's full-order snapshots."""
+        return basis
+
+    def deflate(self, basis: Basis, factor: Array, count: int, training: Training) -> Basis:
+        """Choose what the next window inherits.
+
+        ``factor @ factor.T`` is the sum of ``a aᵀ`` over the window's ``count`` reduced snapshots.
+        """
+        return basis
+
+
+class FullOrder(Surrogate):
+    """No reduction: every level takes full-order steps. This is the paper's reference filter."""
+
+    def first(self, members: Array, training: Training) -> None:
+        return None
+
+
+class AdaptiveBasis(Surrogate):
+    r"""The paper's basis, inflated and deflated in every window.
+
+    Its mean squared error is held to :math:`\varepsilon = 2 \varepsilon_r \operatorname{tr} C`,
+    half for inflation and half for deflation.
+
+    Args:
+        tolerance: :math:`\varepsilon_r`, or a list with one for each reduced level, finest first.
+        memory: ``False`` forgets the basis after each window, as Donoghue and Yano do.
+        start: A :class:`FixedBasis` to start from, in place of the initial ensembles' span.
+        shortcut: See :class:`Surrogate`. By default on, except in the filters as published.
+    """
+
+    adapts = True
+
+    def __init__(
+        self,
+        tolerance: float | Sequence[float] = 1e-3,
+        *,
+        memory: bool = True,
+        start: Surrogate | None = None,
+        shortcut: bool | None = None,
+    ) -> None:
+        self.tolerance, self._relative = tolerance, per_level(tolerance)
+        if not all(0 < value < 1 for value in self._relative):
+            raise ValueError(f"the relative tolerance must be between 0 and 1, got {tolerance!r}")
+        if start is not None and (not isinstance(start, Surrogate) or isinstance(start, FullOrder)):
+            raise ValueError("start must be a FixedBasis")
+        if start is not None and not memory:
+            raise ValueError("a basis without memory has no use for one to start from")
+        self.memory, self.start, self.shortcut = memory, start, shortcut
+
+    def check(self, model: Dynamics, levels: int) -> None:
+        check_levels(self._relative, levels)
+        if self.start is not None:
+            self.start.check(model, 1)
+
+    def tolerances(self, training: Training) -> list[float]:
+        return [2 * relative * training.variance for relative in self._relative]
+
+    def first(self, members: Array, training: Training) -> Basis:
+        if not self.memory:
+            return _empty(training)
+        if self.start is not None and (given := self.start.first(members, training)) is not None:
+            return Basis(given.modes, training.inner, [given.size] * training.levels)
+        halves = self._halves(training)
+        return training.basis(training.pod(members, halves[0]), halves)
+
+    def inflate(self, basis: Basis, snapshots: Array, training: Training) -> Basis:
+        halves = self._halves(training)
+        found = training.pod(snapshots, halves[0], beyond=basis)
+        basis = basis.extended(found.modes)
+        if training.levels == 1:
+            return basis
+        # Each coarser level takes what it needs from the modes that only finer levels have.
+        groups, sizes, lost = training.groups, list(basis.sizes), found.lost
+        coordinates, rotation = groups.gather(basis.project(snapshots)), np.eye(basis.size)
+        for level in range(1, training.levels):
+            spare = slice(sizes[level], sizes[level - 1])
+            rest = rotation[:, spare].T @ coordinates
+            found = pod_of_coordinates(rest, groups, halves[level] - lost, rest.shape[1])
+            if found.modes.size:
+                rotation[:, spare] = rotation[:, spare] @ linalg.qr(found.modes)[0]
+            sizes[level], lost = sizes[level] + found.modes.shape[1], lost + found.lost
+        return basis.combined(rotation, sizes)
+
+    def deflate(self, basis: Basis, factor: Array, count: int, training: Training) -> Basis:
+        if not self.memory:
+            return _empty(training)
+        halves = self._halves(training)
+        found = pod_of_coordinates(factor, training.groups, halves[0], count)
+        return basis.combined(found.modes, [found.modes.shape[1], *map(found.size_for, halves[1:])])
+
+    def _halves(self, training: Training) -> list[float]:
+        return [tolerance / 2 for tolerance in self.tolerances(training)]
+
+
+def per_level(tolerance: float | Sequence[float]) -> tuple[float, ...]:
+    """Return the tolerances of the reduced levels, which must not fall from fine to coarse."""
+    given = [tolerance] if isinstance(tolerance, numbers.Real | str | None) else list(tolerance)  # type: ignore[arg-type]
+    values = tuple(checks.positive("tolerance", value, or_zero=True) for value in given)
+    if not values or any(coarse < fine for fine, coarse in pairwise(values)):
+        raise ValueError(f"tolerances go from the finest level to the coarsest, got {tolerance!r}")
+    return values
+
+
+def check_levels(tolerances: Sequence[float], levels: int) -> None:
+    """Raise a ``ValueError`` unless there is one tolerance for each reduced level."""
+    if len(tolerances) != levels:
+        raise ValueError(
+            f"members has {levels} reduced level(s) but the surrogate has {len(tolerances)} "
+            "tolerance(s): give one for each, finest first"
+        )
+
+
+def _empty(training: Training) -> Basis:
+    return Basis(np.zeros((training.model.size, 0)), training.inner, [0] * training.levels)
