@@ -20,7 +20,11 @@ from dolfinx_enkf.filters.multifidelity import MultifidelityEnKF
 from dolfinx_enkf.filters.multilevel import MultilevelEnKF
 from dolfinx_enkf.filters.quality import Outliers
 from dolfinx_enkf.filters.updates import SquareRoot, Stochastic
+from dolfinx_enkf.io import plots
+from dolfinx_enkf.io.checkpoints import read_checkpoint, write_checkpoint
+from dolfinx_enkf.io.history import read_history
 from dolfinx_enkf.io.observations import read_observations
+from dolfinx_enkf.io.record import record
 from dolfinx_enkf.io.sensors import read_sensors
 from dolfinx_enkf.observations.forms import FormSensors
 from dolfinx_enkf.observations.points import PointSensors
@@ -70,8 +74,13 @@ __all__ = [
     "Stochastic",
     "Surrogate",
     "cov",
+    "plots",
     "priors",
+    "read_checkpoint",
+    "read_history",
     "read_observations",
     "read_sensors",
+    "record",
     "split",
+    "write_checkpoint",
 ]

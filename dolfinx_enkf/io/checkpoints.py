@@ -1,0 +1,137 @@
+"""A filter's state in a file. The format is described in ``docs/checkpoints.md``."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dolfinx_enkf.filters.ensemble import Ensemble, Level
+from dolfinx_enkf.filters.estimate import Estimate
+from dolfinx_enkf.filters.filter import Filter
+from dolfinx_enkf.filters.state import State
+from dolfinx_enkf.parallel import Groups
+from dolfinx_enkf.reduction.basis import Basis
+from dolfinx_enkf.stored_rows import RowOrder, Store, reading, writing
+
+VERSION = 1
+
+
+def write_checkpoint(
+    path: str | os.PathLike[str], enkf: Filter, estimate: Estimate, *, overwrite: bool = False
+) -> None:
+    """Store all that ``enkf`` needs to go on from ``estimate``. Call it on all ranks.
+
+    Raises:
+        FileExistsError: If the file exists, and ``overwrite`` is not set.
+    """
+    file, groups = Path(path), enkf.setup.groups
+    if groups.agreed(file.exists) and not overwrite:
+        raise FileExistsError(f"{file} exists: pass overwrite=True to replace it")
+    write_state(file, enkf, estimate.kept(), RowOrder(enkf.model, groups))
+
+
+def read_checkpoint(path: str | os.PathLike[str], enkf: Filter) -> State:
+    """Return a stored state, for ``enkf.assimilate(observations, start=state)``.
+
+    The ranks, and the ranks per member, may differ from those that wrote it.
+
+    Raises:
+        ValueError: If the file is damaged, or comes from another mesh, model or filter.
+    """
+    setup = enkf.setup
+    with reading(Path(path), "checkpoint", VERSION, RowOrder(enkf.model, setup.groups)) as store:
+        stored = store.facts("filter")
+        for name, value in _identity(enkf).items():
+            if stored[name] != value:
+                raise ValueError(
+                    f"{path} does not suit this filter: it was written with {name} "
+                    f"{stored[name]}, not {value}"
+                )
+        facts = store.facts("state")
+        weights = None if facts["weights"] is None else np.array(facts["weights"])
+        basis = None
+        if facts["basis_sizes"] is not None and weights is not None:
+            basis = Basis(store.block("basis"), setup.inner_product(weights), facts["basis_sizes"])
+        return State(
+            time=facts["time"],
+            window=facts["window"],
+            levels=[_level(store, n, size, setup.groups) for n, size in enumerate(enkf.members)],
+            basis=basis,
+            weights=weights,
+            variance=facts["variance"],
+            unresolved=store.block("unresolved") if _holds(store, "unresolved") else None,
+            memory={name: store.array(f"memory/{n}") for n, name in enumerate(facts["memory"])},
+            fields={
+                name: store.block(f"fields/{n}").reshape(enkf.model.size, *shape)
+                for n, (name, shape) in enumerate(facts["fields"])
+            },
+        )
+
+
+def write_state(
+    path: Path, enkf: Filter, state: State, order: RowOrder, keep_as: Path | None = None
+) -> None:
+    """Write a checkpoint, and move the one that it replaces to ``keep_as``."""
+    facts = {
+        "time": float(state.time),
+        "window": int(state.window),
+        "variance": float(state.variance),
+        "weights": None if state.weights is None else state.weights.tolist(),
+        "basis_sizes": None if state.basis is None else state.basis.sizes,
+        "memory": list(state.memory),
+        "fields": [[name, values.shape[1:]] for name, values in state.fields.items()],
+    }
+    with writing(path, "checkpoint", VERSION, order, keep_as) as store:
+        store.put_facts("filter", _identity(enkf))
+        store.put_facts("state", facts)
+        for number, level in enumerate(state.levels):
+            _put_ensemble(store, f"levels/{number}/principal", level.principal)
+            if level.control is not None:
+                _put_ensemble(store, f"levels/{number}/control", level.control)
+        if state.basis is not None:
+            store.put_block("basis", state.basis.modes)
+        if state.unresolved is not None:
+            store.put_block("unresolved", state.unresolved)
+        for number, values in enumerate(state.memory.values()):
+            store.put_array(f"memory/{number}", values)
+        for number, values in enumerate(state.fields.values()):
+            columns = int(np.prod(values.shape[1:]))
+            store.put_block(f"fields/{number}", values.reshape(len(values), columns))
+
+
+def _identity(enkf: Filter) -> dict[str, Any]:
+    """Return what must stay the same for a run to be the same run."""
+    return {
+        "estimator": type(enkf).__name__,
+        "surrogate": type(enkf.surrogate).__name__,
+        "members": list(enkf.members),
+        "seed": enkf.seed,
+        "sensors": int(enkf.sensors.size),
+    }
+
+
+def _put_ensemble(store: Store, name: str, ensemble: Ensemble) -> None:
+    if ensemble.frame is None or ensemble.offset is None:
+        store.put_block(f"{name}/states", ensemble.values, members=True)
+    else:
+        store.put_block(f"{name}/coordinates", ensemble.values, members=True, rows=False)
+        store.put_block(f"{name}/frame", ensemble.frame)
+        store.put_block(f"{name}/offset", ensemble.offset)
+
+
+def _ensemble(store: Store, name: str, size: int, groups: Groups) -> Ensemble:
+    if _holds(store, f"{name}/states"):
+        return Ensemble(groups, size, store.block(f"{name}/states", members=True))
+    values = store.block(f"{name}/coordinates", members=True, rows=False)
+    frame, offset = store.block(f"{name}/frame"), store.block(f"{name}/offset")
+    return Ensemble(groups, size, values, frame, offset)
+
+
+def _level(store: Store, number: int, size: int, groups: Groups) -> Level:
+    names = (f"levels/{number}/{role}" for role in ("principal", "control"))
+    return Level(*(_ensemble(store, name, size, groups) for name in names if _holds(store, name)))
+
+
+def _holds(store: Store, name: str) -> bool:
+    return store.on_file(lambda file: name in file)

@@ -1,0 +1,143 @@
+"""The tables of a run: a row per window, and a row per window and sensor."""
+
+import csv
+import io
+import json
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dolfinx_enkf.filters.estimate import Estimate
+from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.stored_files import append, replacing
+
+if TYPE_CHECKING:
+    import xarray
+
+HISTORY, READINGS, SETTINGS = "history.csv", "readings.csv", "settings.json"
+_BY_SENSOR = ("observed", "predicted", "predicted_std", "innovation", "sensor_std", "outlier")
+
+
+def history_row(
+    estimate: Estimate, parameters: Mapping[str, tuple[Any, Any]], error: float, norm: float | None
+) -> dict[str, Any]:
+    """Return a window's row. With the truth's ``norm``, the L2 distances are relative to it."""
+    scale = 1.0 if norm is None else norm or math.nan
+    row = {
+        "window": estimate.window,
+        "time": estimate.time,
+        "error": error / scale,
+        "spread": estimate.spread / scale,
+        "basis_size": estimate.basis_size,
+        "seconds": estimate.seconds,
+        "truth_norm": math.nan if norm is None else norm,
+        "chi2": estimate.chi2,
+        "log_likelihood": estimate.log_likelihood,
+        "surrogate_error": estimate.surrogate_error / scale,
+        "measured": int(np.isfinite(estimate.innovation).sum()),
+        "rejected": int(estimate.rejected.sum()),
+        "replaced": estimate.replaced,
+        "diverged": int(estimate.diverged),
+        "full_order_steps": estimate.full_order_steps,
+    }
+    for stage, seconds in estimate.stage_seconds.items():
+        row["seconds_" + stage.lower().replace(" ", "_")] = seconds
+    # A user's name never starts a cell, so no spreadsheet takes it for a formula.
+    for name, (mean, std) in parameters.items():
+        if isinstance(mean, float | np.ndarray):
+            for index in np.ndindex(np.shape(mean)):
+                label = name + "".join(f"[{i}]" for i in index)
+                row[f"mean_{label}"] = float(np.asarray(mean)[index])
+                row[f"std_{label}"] = float(np.asarray(std)[index])
+    return row
+
+
+def reading_rows(estimate: Estimate, sensor_std: Array) -> list[dict[str, Any]]:
+    """Return how each sensor's reading compared with its forecast."""
+    observed, outlier = estimate.predicted + estimate.innovation, estimate.rejected.astype(int)
+    forecast = estimate.predicted, estimate.predicted_std, estimate.innovation
+    columns = np.broadcast_arrays(observed, *forecast, sensor_std, outlier)
+    when = {"window": estimate.window, "time": estimate.time}
+    return [
+        {**when, "sensor": sensor, **dict(zip(_BY_SENSOR, values, strict=True))}
+        for sensor, values in enumerate(zip(*(c.tolist() for c in columns), strict=True))
+    ]
+
+
+class WindowTable:
+    """A CSV file whose rows start with a window's number and time, and only ever grow."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._columns: list[str] | None = None
+
+    def add(self, rows: list[dict[str, Any]]) -> None:
+        """Append rows, all or none."""
+        if not rows:
+            return
+        if self._columns is None:
+            self._columns = list(rows[0])
+            self._replace([])
+        if list(rows[0]) != self._columns:
+            raise ValueError(f"{self.path} has other columns than this run writes")
+        cells = (["" if value != value else value for value in row.values()] for row in rows)
+        append(self.path, _as_csv(cells))
+
+    def times(self) -> dict[int, float]:
+        """Return the time of each window that has a row."""
+        return {int(row[0]): float(row[1]) for row in self._rows()}
+
+    def keep_before(self, window: int) -> None:
+        """Drop the rows of ``window`` and later ones."""
+        if self.path.exists():
+            with self.path.open(encoding="utf-8-sig", newline="") as file:
+                self._columns = next(csv.reader(file), None)
+            self._replace(row for row in self._rows() if int(row[0]) < window)
+
+    def _rows(self) -> Iterator[list[str]]:
+        if not self.path.exists():
+            return
+        with self.path.open(encoding="utf-8-sig", newline="") as file:
+            rows = csv.reader(line for line in file if line.endswith(("\n", "\r")))
+            width = len(next(rows, ()))
+            yield from (row for row in rows if len(row) == width and row[0].isdecimal())
+
+    def _replace(self, rows: Iterable[list[str]]) -> None:
+        with replacing(self.path) as partial, partial.open("wb") as file:
+            file.write(_as_csv([self._columns or []]))
+            file.writelines(_as_csv([row]) for row in rows)
+
+
+def read_history(out: str | os.PathLike[str]) -> "xarray.Dataset":
+    """Return what :func:`record` wrote to a folder. The run may still be going on.
+
+    The columns of ``history.csv`` have the dimension ``time``, and those of ``readings.csv``
+    have ``time`` and ``sensor``. The attribute ``settings`` holds ``settings.json`` as text.
+    """
+    folder = Path(out)
+    history = _frame(folder / HISTORY).set_index("time").to_xarray()
+    text = (folder / SETTINGS).read_text("utf-8") if (folder / SETTINGS).exists() else "{}"
+    if (folder / READINGS).exists():
+        readings = _frame(folder / READINGS).set_index(["time", "sensor"])
+        history = history.merge(readings[list(_BY_SENSOR)].to_xarray(), join="left")
+        names = json.loads(text).get("sensor_names")
+        if names and len(names) == history.sizes["sensor"]:
+            history = history.assign_coords(sensor=names)
+    return history.set_coords("window").assign_attrs(settings=text)
+
+
+def _frame(path: Path) -> pd.DataFrame:
+    content = path.read_bytes()
+    whole_lines = io.BytesIO(content[: content.rfind(b"\n") + 1])
+    return pd.read_csv(whole_lines, float_precision="round_trip")
+
+
+def _as_csv(rows: Iterable[Iterable[Any]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()

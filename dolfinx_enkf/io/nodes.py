@@ -1,0 +1,93 @@
+"""Show the fields of any finite element space as values on a mesh of linear cells."""
+
+import itertools
+from collections.abc import Sequence
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_enkf.parallel import Array, Indices
+
+# VTK's number for each cell, and the corners of a box in VTK's order.
+_VTK_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
+_SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
+_BOXES = {"quadrilateral": _SQUARE, "hexahedron": [(*xy, z) for z in (0, 1) for xy in _SQUARE]}
+
+
+class Nodes:
+    """Evenly spaced nodes that determine every one of some fields, and small cells between them.
+
+    If a field is discontinuous, each cell has nodes of its own.
+
+    Args:
+        spaces: The fields' spaces, on one mesh.
+        root: The rank of the mesh that gets the results. On the others they are empty.
+
+    Attributes:
+        points: The nodes.
+        cells: The nodes of each small cell.
+        vtk_type: VTK's number for the cells' shape.
+    """
+
+    def __init__(self, spaces: Sequence[fem.FunctionSpace], root: int) -> None:
+        self._mesh, self._root = spaces[0].mesh, root
+        self._cell = self._mesh.basix_cell()
+        if self._cell.name not in _VTK_TYPES:
+            raise ValueError(f"fields on {self._cell.name} cells cannot be written")
+        elements = [space.ufl_element() for space in spaces]
+        shape_degree = self._mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree
+        self._degree = max(shape_degree, *(element.embedded_superdegree for element in elements))
+        self._broken = any(e.sobolev_space.name not in ("H1", "H2", "HInf") for e in elements)
+        self._targets: dict[tuple[int, ...], fem.Function] = {}
+        self._scalar = scalar = self._target(()).function_space
+        self._map = scalar.dofmap.index_map
+        self.points = self._gathered(scalar.tabulate_dof_coordinates()[: self._map.size_local])
+        count = self._mesh.topology.index_map(self._mesh.topology.dim).size_local
+        nodes = scalar.dofmap.list[:count][:, self._small_cells()]
+        numbers = self._map.local_to_global(np.ascontiguousarray(nodes.ravel()))
+        self.cells = self._gathered(numbers.reshape(-1, nodes.shape[-1]))
+        self.vtk_type = _VTK_TYPES[self._cell.name]
+
+    def values(self, field: fem.Function) -> Array:
+        """Return a field at the nodes, with a column per component."""
+        target = self._target(tuple(field.ufl_shape))
+        target.interpolate(field)
+        dofmap = target.function_space.dofmap
+        values = np.zeros((self._map.size_local + self._map.num_ghosts, dofmap.bs))
+        values[self._scalar.dofmap.list] = target.x.array.reshape(-1, dofmap.bs)[dofmap.list]
+        return self._gathered(values[: self._map.size_local])
+
+    def _target(self, shape: tuple[int, ...]) -> fem.Function:
+        if shape not in self._targets:
+            element = basix.ufl.element(
+                "Lagrange",
+                self._cell,
+                self._degree,
+                lagrange_variant=basix.LagrangeVariant.equispaced,
+                discontinuous=self._broken,
+                shape=shape or None,
+            )
+            self._targets[shape] = fem.Function(fem.functionspace(self._mesh, element))
+        return self._targets[shape]
+
+    def _small_cells(self) -> Indices:
+        """Cut the reference cell along its nodes, and return the nodes of each piece."""
+        degree, dimension = self._degree, self._mesh.topology.dim
+        lattice = np.rint(self._scalar.element.interpolation_points * degree).astype(int)
+        number = {tuple(point): n for n, point in enumerate(lattice.tolist())}
+        origins = np.array(list(itertools.product(range(degree), repeat=dimension)))
+        if self._cell.name in _BOXES:
+            pieces = [origin + _BOXES[self._cell.name] for origin in origins]
+        else:  # Freudenthal's cut of a cube, sheared so that one of its simplices is the cell
+            steps = np.eye(dimension, dtype=int)
+            paths = [
+                np.cumsum([0 * steps[0], *order], axis=0) for order in itertools.permutations(steps)
+            ]
+            pieces = [-np.diff(origin + path, append=0) for origin in origins for path in paths]
+            pieces = [piece for piece in pieces if piece.min() >= 0]
+        return np.array([[number[tuple(point)] for point in piece.tolist()] for piece in pieces])
+
+    def _gathered(self, rows: np.ndarray) -> np.ndarray:
+        return np.concatenate(self._mesh.comm.gather(rows, root=self._root) or [rows[:0]])

@@ -1,0 +1,99 @@
+"""A progress bar on a terminal, and plain lines in a log."""
+
+import math
+import os
+import sys
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+_STYLES = ("bar", "log", "off")
+_LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun")
+_LOG_SECONDS = 10.0
+
+
+def choose_style(asked: str | None) -> str:
+    """Return the style that the caller or the environment asks for, or else the one that fits."""
+    style = asked or os.environ.get("DOLFINX_ENKF_PROGRESS") or ("bar" if _on_terminal() else "log")
+    if style not in _STYLES:
+        raise ValueError(f"progress must be 'bar', 'log' or 'off', got {style!r}")
+    return style
+
+
+class Progress:
+    """Tells the user how far a run has come, on standard error.
+
+    Args:
+        style: ``"bar"``, ``"log"`` or ``"off"``.
+        done: The windows that earlier runs made.
+        total: All windows, if that is known.
+    """
+
+    def __init__(self, style: str, done: int, total: int | None) -> None:
+        self._style, self._first, self._total = style, done, total
+        self._began, self._logged, self._unsaid = time.monotonic(), -math.inf, ""
+        self._bar = None
+        if style == "bar":
+            self._bar = tqdm(
+                total=total,
+                initial=done,
+                unit="window",
+                file=sys.stderr,
+                ncols=None if sys.stderr.isatty() else 100,
+            )
+
+    def update(self, row: Mapping[str, Any]) -> None:
+        """Report a row of the history."""
+        shown = [name for name in ("error", "spread") if math.isfinite(row[name])]
+        figures = [f"{name} {row[name]:.3g}" for name in shown]
+        figures += [f"basis {row['basis_size']}"] if row["basis_size"] else []
+        if self._bar is not None:
+            self._bar.set_postfix_str(", ".join(figures), refresh=False)
+            self._bar.update()
+            return
+        done, now = row["window"] + 1, time.monotonic()
+        if self._total is not None and done < self._total:
+            left = (now - self._began) / max(done - self._first, 1) * (self._total - done)
+            figures.append(f"{tqdm.format_interval(left)} left")
+        count = f"{done}" if self._total is None else f"{done}/{self._total}"
+        self._unsaid = ", ".join([f"window {count}: time {row['time']:g}", *figures])
+        if now - self._logged >= _LOG_SECONDS:
+            self._logged = now
+            self._catch_up()
+
+    def say(self, message: str) -> None:
+        """Print a line, without breaking the bar."""
+        self._catch_up()
+        if self._style != "off":
+            with suppress(OSError):  # a lost terminal must not end the run
+                tqdm.write(message, file=sys.stderr)
+                sys.stderr.flush()
+
+    def close(self) -> None:
+        """Show the last window, and end the bar."""
+        self._catch_up()
+        if self._bar is not None:
+            self._bar.close()
+
+    def _catch_up(self) -> None:
+        line, self._unsaid = self._unsaid, ""
+        if line:
+            self.say(line)
+
+
+def _on_terminal() -> bool:
+    """Whether standard error ends on a terminal, directly or through the pipes of ``mpirun``."""
+    if sys.stderr.isatty():
+        return True
+    with suppress(OSError, ValueError):
+        process = Path("/proc", str(os.getppid()))
+        if (process / "comm").read_text().startswith("hydra"):  # MPICH's go-between
+            parent = (process / "stat").read_text().rpartition(")")[2].split()[1]
+            process = Path("/proc", parent)
+        if (process / "comm").read_text().startswith(_LAUNCHERS):
+            return os.readlink(process / "fd/2").startswith(("/dev/pts/", "/dev/tty"))
+    return False

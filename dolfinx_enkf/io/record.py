@@ -1,0 +1,176 @@
+"""Run a filter into a folder of results."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dolfinx_enkf import checks
+from dolfinx_enkf.filters.estimate import Estimate
+from dolfinx_enkf.filters.filter import Filter
+from dolfinx_enkf.filters.state import State
+from dolfinx_enkf.io.fields import FieldSeries
+from dolfinx_enkf.io.folder import Folder
+from dolfinx_enkf.io.history import history_row, reading_rows
+from dolfinx_enkf.io.progress import Progress, choose_style
+from dolfinx_enkf.io.settings import describe
+from dolfinx_enkf.io.signals import StopRequests
+from dolfinx_enkf.parallel import together
+from dolfinx_enkf.pde.model import Model
+
+type Truth = Callable[[float], Any] | Sequence[Any]
+
+
+def record(
+    enkf: Filter,
+    observations: Iterable[tuple[float, Any]],
+    out: str | os.PathLike[str],
+    *,
+    start: float | Estimate | State | None = None,
+    truth: Truth | None = None,
+    total: int | None = None,
+    fields_every: int | None = 1,
+    checkpoint_every: int | None = None,
+    checkpoint_seconds: float | None = 300.0,
+    resume: bool = False,
+    overwrite: bool = False,
+    settings: Mapping[str, Any] | None = None,
+    progress: str | None = None,
+) -> Iterator[Estimate]:
+    """Yield the estimates of ``enkf.assimilate``, and write results and checkpoints on the way.
+
+    Call it on all ranks. SIGTERM and Ctrl-C end the run after the present window, with a
+    checkpoint. There is also one after the first window and after the last.
+
+    Args:
+        enkf: The filter.
+        observations: As for :meth:`Filter.assimilate`.
+        out: The folder, which is made if need be.
+        start: As for :meth:`Filter.assimilate`.
+        truth: In a twin experiment, a function from the time to the true state, or a sequence
+            with a state for each window. Error and spread are then relative to its L2 norm.
+        total: The number of windows, for the time left. By default ``len(observations)``.
+        fields_every: Windows between fields for ParaView, or ``None`` to write none.
+        checkpoint_every: Windows between checkpoints.
+        checkpoint_seconds: The wall time after which a window is followed by a checkpoint.
+        resume: Go on from the folder's checkpoint, if it has one. Observations up to its time are
+            skipped, so a run that had finished yields nothing.
+        overwrite: Replace earlier results. Other files in the folder are left alone.
+        settings: Anything else to note in ``settings.json``.
+        progress: ``"bar"``, ``"log"`` or ``"off"``. By default a bar on a terminal, else a log.
+
+    Raises:
+        FileExistsError: If the folder holds results, and neither ``resume`` nor ``overwrite`` is set.
+        ValueError: If the run cannot be resumed. The folder is then left as it is.
+    """
+    if not isinstance(enkf, Filter):
+        raise ValueError("record takes the filter first, then the observations and the folder")
+    if resume and overwrite:
+        raise ValueError("choose either resume or overwrite")
+    if not (truth is None or callable(truth) or hasattr(truth, "__getitem__")):
+        raise ValueError("truth must be a function of the time, or a state for each window")
+    if not isinstance(settings or {}, Mapping):
+        raise ValueError("settings must be a dictionary, such as vars(arguments)")
+    if total is None and isinstance(observations, Sized):
+        total = len(observations)
+    plan = _Plan(
+        truth,
+        None if total is None else checks.whole("total", total, 0),
+        _interval("fields_every", fields_every),
+        _interval("checkpoint_every", checkpoint_every),
+        math.inf
+        if checkpoint_seconds is None
+        else checks.positive("checkpoint_seconds", checkpoint_seconds, or_zero=True),
+        enkf.setup.groups.agreed(lambda: choose_style(progress)),
+    )
+    recorder = _Recorder(enkf, Path(out), plan)
+    folder = recorder.folder
+    try:
+        folder.claim()
+        if not (resume or overwrite):
+            folder.check_unused()
+        state = folder.last_state() if resume else None
+        estimates = enkf.assimilate(observations, start=start if state is None else state)
+    except BaseException:
+        folder.release()
+        raise
+    return recorder.run(estimates, state, describe(enkf, observations, settings or {}))
+
+
+@dataclass(frozen=True)
+class _Plan:
+    truth: Truth | None
+    total: int | None
+    fields_every: int | None
+    checkpoint_every: int | None
+    checkpoint_seconds: float
+    style: str
+
+
+class _Recorder:
+    def __init__(self, enkf: Filter, out: Path, plan: _Plan) -> None:
+        self.folder, self._enkf, self._plan = Folder(out, enkf), enkf, plan
+        self._groups, self._series = enkf.setup.groups, None
+        if plan.fields_every and isinstance(enkf.model, Model):
+            self._series = FieldSeries(out, enkf.model, self._groups)
+        self._saved_at = -math.inf
+
+    def run(
+        self, estimates: Iterator[Estimate], state: State | None, settings: dict[str, Any]
+    ) -> Iterator[Estimate]:
+        # Nothing collective may happen on the way out: an exception may be on one rank only.
+        plan, folder, comm = self._plan, self.folder, self._enkf.comm
+        style, done = plan.style if comm.rank == 0 else "off", state.window if state else 0
+        try:
+            with StopRequests(comm) as requests, closing(Progress(style, done, plan.total)) as bar:
+                if state is not None:
+                    bar.say(f"Resuming {folder.path} after {done} windows, at time {state.time:g}")
+                unsaved = None
+                for number, estimate in enumerate(estimates):
+                    if not number:  # only now is it worth giving up earlier results
+                        folder.begin(state, settings)
+                    bar.update(self._write(estimate))
+                    yield estimate
+                    unsaved, signal = estimate.kept(), requests.agreed()
+                    if signal or self._checkpoint_is_due(unsaved):
+                        folder.save(unsaved)
+                        unsaved, self._saved_at = None, time.monotonic()
+                    if signal := signal or requests.agreed():
+                        bar.say(f"Stopped by {signal.name}. Resume from {folder.path} to go on")
+                        raise requests.stop(signal)
+                if unsaved is not None:
+                    folder.save(unsaved)
+        finally:
+            folder.release()
+
+    def _checkpoint_is_due(self, state: State) -> bool:
+        plan, waited = self._plan, time.monotonic() - self._saved_at
+        counted = plan.checkpoint_every is not None and state.window % plan.checkpoint_every == 0
+        return counted or self._groups.agreed(lambda: waited >= plan.checkpoint_seconds)
+
+    def _write(self, estimate: Estimate) -> dict[str, Any]:
+        parameters, every = estimate.parameters, self._plan.fields_every
+        row = history_row(estimate, parameters, *self._error_and_norm(estimate))
+        if self._series is not None and every and estimate.window % every == 0:
+            self._series.add(estimate, parameters)
+        self.folder.add(row, reading_rows(estimate, self._enkf.sensors.std))
+        return row
+
+    def _error_and_norm(self, estimate: Estimate) -> tuple[float, float | None]:
+        truth, setup = self._plan.truth, self._enkf.setup
+        if truth is None:
+            return math.nan, None
+        with together(self._groups.peers):
+            if isinstance(truth, Sized) and len(truth) <= estimate.window:
+                raise ValueError(f"truth has {len(truth)} states, but there are more windows")
+            state = truth(estimate.time) if callable(truth) else truth[estimate.window]
+            column = setup.model.unwrap(state)[:, None]
+        return estimate.error(state), setup.l2(setup.spread_of(column))
+
+
+def _interval(name: str, value: int | None) -> int | None:
+    return None if value is None else checks.whole(name, value, 1)

@@ -1,0 +1,90 @@
+"""Describe a run, so that its results can be traced and repeated."""
+
+import datetime
+import math
+import os
+import platform
+import sys
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from dolfinx_enkf.filters.filter import Filter
+
+_LONGEST = 64  # entries of an array that are written out
+
+
+def describe(enkf: Filter, observations: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings of a run as plain data. Call it on all ranks."""
+    options = (
+        ["surrogate", "inflation", "analysis", "localisation", "outliers", "model_noise", "prior", "sensors", "model"]
+    )
+    return {
+        "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
+        "command": sys.argv,
+        "estimator": type(enkf).__name__,
+        "members": list(enkf.members),
+        "seed": enkf.seed,
+        **{name: _plain(getattr(enkf, name), depth=2) for name in options},
+        "unknowns": enkf.model.comm.allreduce(int(enkf.model.size)),
+        "ranks": enkf.comm.size,
+        "ranks_per_member": enkf.model.comm.size,
+        "sensor_names": _plain(getattr(observations, "names", None)),
+        "time_origin": _plain(getattr(observations, "origin", None)),
+        "time_unit": _plain(getattr(observations, "unit", None)),
+        "settings": _plain(settings),
+        "versions": _versions(),
+    }
+
+
+def _plain(value: Any, depth: int = 1) -> Any:
+    """Turn a value into JSON's types. The package's objects show their public attributes."""
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist()) if value.size <= _LONGEST else f"array {value.shape}"
+    if isinstance(value, float):
+        return value if math.isfinite(value) else str(value)
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry, depth) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry, depth) for entry in value]
+    if isinstance(value, os.PathLike | datetime.date):
+        return str(value)
+    if depth and type(value).__module__.startswith("dolfinx_enkf"):
+        own = {
+            name: _plain(entry, depth - 1)
+            for name, entry in getattr(value, "__dict__", {}).items()
+            if not name.startswith("_") and (name == "parameters" or _is_setting(entry))
+        }
+        return {"type": type(value).__name__, **own}
+    return getattr(value, "__qualname__", type(value).__name__)
+
+
+def _is_setting(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) <= _LONGEST and all(map(_is_setting, value))
+    return value is None or isinstance(value, str | int | float | np.ndarray | np.generic)
+
+
+def _versions() -> dict[str, str]:
+    versions = {
+        "python": platform.python_version(),
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "mpi": " ".join(MPI.Get_library_version().splitlines()[0].strip("\0").split()),
+    }
+    for name in ("dolfinx_enkf", "numpy", "scipy", "h5py"):
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            versions[name] = "unknown"
+    return versions
