@@ -1,5 +1,6 @@
 """The small protocol between a model and the filters."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +16,7 @@ from scipy import sparse
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.errors import ConvergenceError
-from dolfinx_enkf.parallel import Array, Indices
+from dolfinx_enkf.parallel import Array, Halo, Indices
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,24 @@ class Dynamics(ABC):
             raise ValueError(f"a state must have shape ({self.size},), got {values.shape}")
         return values
 
+    def norm(self, state: Any) -> float:
+        """Return the norm in which spread is reported, leaving out parameters.
+
+        It is the L2 norm of the differential fields, or the Euclidean norm of a plain vector.
+        """
+        matrix, halo = self._local_mass
+        values = np.zeros((halo.size, 1))
+        values[self.state_rows, 0] = self.unwrap(state)[self.state_rows]
+        image = matrix @ halo.forward(values)[:, 0]
+        return math.sqrt(self.comm.allreduce(float(values[: self.size, 0] @ image)))
+
+    @functools.cached_property
+    def _local_mass(self) -> tuple[sparse.csr_array, Halo]:
+        """The rows of :attr:`mass`, with columns for this rank's rows and their neighbours."""
+        mass = self.mass
+        halo, columns = local_numbering(self.comm, self.size, mass.indices)
+        return sparse.csr_array((mass.data, columns, mass.indptr), (self.size, halo.size)), halo
+
     def parameter_moments(self, mean: Array, variance: Array) -> dict[str, tuple[Any, Any]]:
         """Return each unknown parameter's mean and standard deviation, by name."""
         return {}
@@ -165,6 +184,8 @@ class ArrayModel(Dynamics):
         dt: float,
         positions: ArrayLike | None = None,
     ) -> None:
+        if not callable(step):
+            raise ValueError("step must be a function step(x, t, dt)")
         self._step = step
         self.size = checks.whole("size", size, 1)
         self.dt = checks.positive("dt", dt)
@@ -179,7 +200,8 @@ class ArrayModel(Dynamics):
                     new = np.asarray(self._step(block.copy(), start, end - start), dtype=float)
                 if new.shape != block.shape:
                     raise ValueError(f"step returned shape {new.shape}, expected {block.shape}")
-                block = new
+                lost = ~(np.isfinite(block) & np.isfinite(new)).all(axis=0)
+                block = np.where(lost, np.nan, new)  # a copy, since step may reuse its array
             yield block
 
     def advance(self, x0: ArrayLike, t0: float, t1: float) -> Array:
@@ -203,9 +225,21 @@ def advance_one(model: Dynamics, state: Array, t0: float, t1: float) -> Array:
     return last
 
 
+def local_numbering(comm: MPI.Intracomm, owned: int, indices: Indices) -> tuple[Halo, Indices]:
+    """Return a halo that covers some global row numbers, and their local numbers in it."""
+    start = sum(comm.allgather(owned)[: comm.rank])
+    foreign = (indices < start) | (indices >= start + owned)
+    ghosts = np.unique(indices[foreign])
+    local = np.where(foreign, owned + np.searchsorted(ghosts, indices), indices - start)
+    return Halo(comm, owned, ghosts), local
+
+
 def as_points(points: ArrayLike, dimension: int, name: str) -> Array:
     """Return ``points`` with shape ``(n, 3)``. A flat list holds coordinates on a line."""
-    array = np.array(points, dtype=float)
+    try:
+        array = np.array(points, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of coordinates: {error}") from error
     if array.ndim == 1 and dimension == 1:
         array = array[:, None]
     if array.ndim != 2 or not dimension <= array.shape[1] <= 3:

@@ -1,6 +1,6 @@
 """Sensors that read integrals of the state."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,15 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from scipy import sparse
+from ufl.core.expr import Expr
 
 from dolfinx_enkf.dynamics import Dynamics
-from dolfinx_enkf.observations.fields import FieldSensors, check_model, on_owned_columns
+from dolfinx_enkf.observations.fields import (
+    FieldSensors,
+    check_model,
+    check_reads,
+    on_owned_columns,
+)
 from dolfinx_enkf.observations.sensors import FunctionSensors, Sensors
 from dolfinx_enkf.parallel import Array, total
 from dolfinx_enkf.pde.assembly import assemble_vector
@@ -41,33 +47,35 @@ class FormSensors(FieldSensors):
         positions: ArrayLike | None = None,
     ) -> None:
         check_model(model, "FormSensors")
-        forms = [forms] if isinstance(forms, ufl.Form) else list(forms)
+        forms = (
+            list(forms) if isinstance(forms, Iterable) and not isinstance(forms, Expr) else [forms]
+        )
         super().__init__(model, len(forms), std, covariance, positions)
-        residual = model.problem.residual
-        u, _, *parameters = residual.inputs
-        self._inputs = [u, *parameters]
+        forms = [_functional(form, model) for form in forms]
         originals = [model.u, *(parameter.coefficient for parameter in model.parameters)]
-        forms = [_functional(form, model, originals) for form in forms]
+        self._affine = all(
+            split_form(form, originals[:1], originals[1:]).nonlinear is None for form in forms
+        )
+        integrands = [part.integrand() for form in forms for part in lowered(form).integrals()]
+        self._describe(integrands, affine=self._affine)
+        u, _, *parameters = model.problem.residual.inputs
+        self._inputs = [u, *parameters]
         forms = [ufl.replace(f, dict(zip(originals, self._inputs, strict=True))) for f in forms]
         self._forms = [compile_form(form) for form in forms]
         test = ufl.TestFunction(model.function_space)
-        gradients = [lowered(ufl.derivative(form, u, test)) for form in forms]
+        gradients = [lowered(ufl.derivative(form, u, test)) for form in forms if self._affine]
         self._gradients = [None if form.empty() else compile_form(form) for form in gradients]
-        self._affine = all(split_form(form, [u], parameters).nonlinear is None for form in forms)
-        self._steady = all(len(f.coefficients()) == 1 and not f.constants() for f in forms)
-        with residual.trial_state() as inputs, np.errstate(all="ignore"):
-            residual.linearise_at(inputs)
-            rows_read = np.zeros(model.layout.halos[0].owned, dtype=bool)
-            rows_read[self._derivative().indices] = True
-        self._describe(rows_read, affine=self._affine, steady=self._steady)
+        self._slope: sparse.csr_array | None = None
 
     def _derivative(self) -> sparse.csr_array:
-        halo = self.model.layout.halos[0]
-        rows = [
-            sparse.csr_array((1, halo.size) if form is None else assemble_vector(form)[None])
-            for form in self._gradients
-        ]
-        return on_owned_columns(sparse.vstack(rows), halo)
+        if self._slope is None or not self._steady:
+            halo = self.model.layout.halos[0]
+            rows = [
+                sparse.csr_array((1, halo.size) if form is None else assemble_vector(form)[None])
+                for form in self._gradients
+            ]
+            self._slope = on_owned_columns(sparse.vstack(rows), halo)
+        return self._slope
 
     def _read(self, outputs: Array) -> Array:
         layout = self.model.layout
@@ -88,23 +96,23 @@ class FormSensors(FieldSensors):
         return total(layout.comm, readings)
 
 
-def _functional(form: Any, model: Model, unknowns: Sequence[Any]) -> ufl.Form:
+def _functional(form: Any, model: Model) -> ufl.Form:
     """Return a user's form as a functional of the model's unknowns."""
     if isinstance(form, ufl.Form):
         if [a.ufl_function_space() for a in form.arguments()] == [model.function_space]:
-            return ufl.replace(form, {form.arguments()[0]: model.u})
-        data = (*form.coefficients(), *form.constants())
-        if not form.arguments() and any(x is unknown for x in data for unknown in unknowns):
+            form = ufl.replace(form, {form.arguments()[0]: model.u})
+        if not form.arguments():
+            check_reads(model, [form], "each form")
             return form
     raise ValueError("each form must be an integral of the model's u, or of a test function for it")
 
 
 def as_sensors(model: Dynamics, quantity: Any, example: Any) -> Sensors:
-    """Return what reads ``quantity``: sensors, UFL forms, or a function of states like ``example``."""
+    """Return what reads ``quantity``: sensors, forms, or a function of states like ``example``."""
     if isinstance(quantity, Sensors):
         return quantity
     if isinstance(quantity, ufl.Form | list | tuple):
-        return FormSensors(model, quantity, std=1.0)  # type: ignore[arg-type]
-    if not callable(quantity) or isinstance(quantity, ufl.core.expr.Expr):
+        return FormSensors(check_model(model, "UFL quantities"), quantity, std=1.0)
+    if not callable(quantity) or isinstance(quantity, Expr):
         raise ValueError("a quantity must be sensors, a UFL integral, or a function of the state")
     return FunctionSensors(model, quantity, np.size(quantity(example)), std=1.0)

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import basix
 import numpy as np
 from dolfinx import fem, geometry
+from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from dolfinx_enkf.parallel import Array, Indices
@@ -96,9 +97,9 @@ def locate(space: fem.FunctionSpace, points: Array) -> Located:
     return Located(len(points), mine, found[mine], reference[mine])
 
 
-def _pull_back(mesh: object, point: Array, nodes: Array, size: float) -> Array | None:
+def _pull_back(mesh: Mesh, point: Array, nodes: Array, size: float) -> Array | None:
     """Return a point's reference coordinates, or ``None`` if it is not in the cell."""
-    cmap, cell_type = mesh.geometry.cmaps[0], mesh.basix_cell()  # type: ignore[attr-defined]
+    cmap, cell_type = mesh.geometry.cmaps[0], mesh.basix_cell()
     nodes = np.ascontiguousarray(nodes - point)  # centred, to keep digits far from the origin
     try:
         reference = cmap.pull_back(np.zeros((1, len(point))), nodes)

@@ -11,7 +11,12 @@ from scipy import sparse
 
 from dolfinx_enkf.dynamics import as_points
 from dolfinx_enkf.observations import pointwise
-from dolfinx_enkf.observations.fields import FieldSensors, check_model, on_owned_columns
+from dolfinx_enkf.observations.fields import (
+    FieldSensors,
+    check_model,
+    check_reads,
+    on_owned_columns,
+)
 from dolfinx_enkf.observations.locate import locate
 from dolfinx_enkf.observations.pointwise import Leaf
 from dolfinx_enkf.parallel import Array, total
@@ -50,36 +55,32 @@ class PointSensors(FieldSensors):
         field = model.u if field is None else field
         if not isinstance(field, ufl.core.expr.Expr):
             raise ValueError("field must be a UFL expression of u, such as u[0]")
+        check_reads(model, [field], "field")
         self._scalars = pointwise.components(field)
         repeats = len(self._scalars)
-        if np.shape(std) == (len(self.points),):  # type: ignore[arg-type]
-            std = np.repeat(std, repeats)  # type: ignore[arg-type]
+        if std is not None and np.shape(std) == (len(self.points),):
+            std = np.repeat(np.asarray(std), repeats)
         positions = np.repeat(self.points, repeats, axis=0)
         super().__init__(model, len(positions), std, covariance, positions)
 
-        leaves = list(dict.fromkeys(x for part in self._scalars for x in pointwise.leaves(part)))
         unknowns = [parameter.coefficient for parameter in model.parameters]
         self._slots = {id(x): slot for slot, x in enumerate([model.u, *unknowns])}
-        if not any(id(leaf.terminal) in self._slots for leaf in leaves):
-            raise ValueError("field must depend on the model's u, or on one of its parameters")
-        located = locate(model.function_space, self.points)
+        self._maps = self._evaluation_maps()
+        terms = [split_terms(scalar, [model.u], unknowns) for scalar in self._scalars]
+        self._describe(self._scalars, affine=all(term.nonlinear is None for term in terms))
+
+    def _evaluation_maps(self) -> dict[Leaf, sparse.csr_array]:
+        """Return, for each leaf that is a function, the map from its owned rows to the points."""
+        leaves = dict.fromkeys(leaf for part in self._scalars for leaf in pointwise.leaves(part))
+        located = locate(self.model.function_space, self.points)
         tables: dict[tuple[int, int], list[sparse.csr_array]] = {}
-        self._maps: dict[Leaf, sparse.csr_array] = {}
-        rows_read = np.zeros(model.layout.halos[0].owned, dtype=bool)
+        maps = {}
         for leaf in (leaf for leaf in leaves if isinstance(leaf.terminal, fem.Function)):
             space, key = leaf.terminal.function_space, (id(leaf.terminal), leaf.order)
             if key not in tables:
                 tables[key] = located.evaluation(space, leaf.order)
-            self._maps[leaf] = on_owned_columns(tables[key][leaf.component], halo_of(space))
-            if leaf.terminal is model.u:
-                rows_read[self._maps[leaf].indices] = True
-        terms = [split_terms(scalar, [model.u], unknowns) for scalar in self._scalars]
-        fixed = (model.u, ufl.SpatialCoordinate(model.function_space.mesh))
-        self._describe(
-            rows_read,
-            affine=all(term.nonlinear is None for term in terms),
-            steady=all(leaf.terminal in fixed for leaf in leaves),
-        )
+            maps[leaf] = on_owned_columns(tables[key][leaf.component], halo_of(space))
+        return maps
 
     def _read(self, outputs: Array) -> Array:
         return self._evaluate(lambda leaf: self._value(leaf, outputs), outputs.shape[1])
@@ -94,8 +95,10 @@ class PointSensors(FieldSensors):
         )
         slopes = (readings[:, 1:] - readings[:, :1]).T
         rows = np.repeat(np.arange(len(self.points)), repeats)
-        pairs = zip(slopes, own, strict=True)
-        return sum(sparse.diags_array(slope) @ self._maps[leaf][rows] for slope, leaf in pairs)
+        matrix = sparse.csr_array((self.size, model.layout.halos[0].owned))
+        for slope, leaf in zip(slopes, own, strict=True):
+            matrix += sparse.diags_array(slope) @ self._maps[leaf][rows]
+        return matrix
 
     def _evaluate(self, value_of: Callable[[Leaf], Any], columns: int) -> Array:
         readings = np.empty((len(self.points), len(self._scalars), columns))

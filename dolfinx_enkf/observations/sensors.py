@@ -35,6 +35,8 @@ class Sensors(ABC):
         covariance: ArrayLike | None = None,
         positions: ArrayLike | None = None,
     ) -> None:
+        if not isinstance(model, Dynamics):
+            raise ValueError("the first argument of sensors must be the model")
         self.model = model
         self.size = checks.whole("the number of readings", size, 1, checks.MAX_SENSORS)
         self.noise = Noise.checked(self.size, std, covariance)
@@ -155,6 +157,8 @@ class FunctionSensors(Sensors):
         covariance: ArrayLike | None = None,
         positions: ArrayLike | None = None,
     ) -> None:
+        if not callable(function):
+            raise ValueError("function must take a state and return its readings")
         super().__init__(model, size, std, covariance, positions)
         self._function = function
 

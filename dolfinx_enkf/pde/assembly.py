@@ -57,6 +57,30 @@ class _Entities:
     permutations: np.ndarray
     weights: np.ndarray
 
+    @classmethod
+    def of(
+        cls,
+        read: Sequence[fem.FunctionSpace],
+        test: fem.FunctionSpace,
+        found: np.ndarray,
+        permuted: bool,
+    ) -> "_Entities":
+        """Gather the data of ``found``, which holds a cell and a facet for each entity and side."""
+        mesh, cells, facets = test.mesh, found[:, :, 0], found[:, :, -1]
+        permutations = np.zeros(cells.shape, dtype=np.uint8)
+        if permuted:
+            mesh.topology.create_entity_permutations()
+            table = mesh.topology.get_facet_permutations().reshape(-1, mesh.ufl_cell().num_facets)
+            permutations = table[cells, facets]
+        return cls(
+            tuple(_rows(space, cells) for space in read),
+            _rows(test, cells),
+            np.ascontiguousarray(mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]),
+            np.array(facets, dtype=np.int32, order="C"),
+            np.ascontiguousarray(permutations),
+            np.ones(len(cells)),
+        )
+
     def take(self, chosen: Indices) -> "_Entities":
         rest = (getattr(self, field.name)[chosen] for field in dataclasses.fields(self)[1:])
         return _Entities(tuple(rows[chosen] for rows in self.inputs), *rest)
@@ -90,39 +114,29 @@ class LaneForm:
             NoFastPath: If the form is of a kind that the kernels do not cover.
         """
         test = form.arguments()[0].ufl_function_space()
-        mesh = test.mesh
         spaces = [test, *(c.function_space for c in form.coefficients())]
         if any(space.element.needs_dof_transformations for space in spaces):
             raise NoFastPath("an element's basis depends on the orientation of the cell")
-        code = generate(form, varying)
+        try:
+            code = generate(form, varying)
+        except NoFastPath:
+            raise
+        except Exception as error:  # the generator leans on FFCx's internals
+            raise NoFastPath(f"no kernel could be generated for it ({error!r})") from error
         library = compile_library(code.source, code.key)
+        spaces_read = [c.function_space for c in code.coefficients]
         kernels, entities, ufcx = [], [], domains.ufcx_form
         for kind, sides in SIDES.items():
             integral_type = fem.IntegralType[kind]
             first, end = (ufcx.form_integral_offsets[integral_type.value + i] for i in (0, 1))
             for i in range(end - first):
                 name = code.functions.get((kind, ufcx.form_integral_ids[first + i]))
-                if name is None:
-                    raise NoFastPath("one of its integrals has no derivative")
+                # A derivative may lack an integral, but numbers its entities as the form does.
+                kernels.append(None if name is None else getattr(library, name))
                 found = domains._cpp_object.domains(integral_type, i)
                 found = found.reshape(-1, sides, 1 if kind == "cell" else 2)
-                cells, facets = found[:, :, 0], found[:, :, -1]
-                permutations = np.zeros(cells.shape, dtype=np.uint8)
-                if kind != "cell" and domains._cpp_object.needs_facet_permutations:
-                    per_cell = mesh.ufl_cell().num_facets
-                    table = mesh.topology.get_facet_permutations().reshape(-1, per_cell)
-                    permutations = table[cells, facets]
-                kernels.append(getattr(library, name))
-                entities.append(
-                    _Entities(
-                        tuple(_rows(c.function_space, cells) for c in code.coefficients),
-                        _rows(test, cells),
-                        mesh.geometry.x[mesh.geometry.dofmaps[0][cells]],
-                        np.array(facets, dtype=np.int32, order="C"),
-                        np.ascontiguousarray(permutations),
-                        np.ones(len(cells)),
-                    )
-                )
+                permuted = kind != "cell" and domains._cpp_object.needs_facet_permutations
+                entities.append(_Entities.of(spaces_read, test, found, permuted))
         slots = {id(function): slot for slot, function in enumerate(varying)}
         sources = [slots.get(id(c), c) for c in code.coefficients]
         return cls(kernels, entities, sources, form.constants())
@@ -181,6 +195,8 @@ class LaneForm:
     def _run(
         self, number: int, inputs: Sequence[Array | None], outputs: Indices, out: Array
     ) -> None:
+        if self._kernels[number] is None:
+            return
         e = self._entities[number]
         data: Any = [inputs[s] if isinstance(s, int) else s.x.array for s in self._sources]
         constants = np.concatenate([[], *(np.ravel(c.value) for c in self._constants)])

@@ -2,24 +2,26 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
 from dolfinx_enkf.errors import ConvergenceError
-from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.parallel import Array, total
 from dolfinx_enkf.pde import blocks
-from dolfinx_enkf.pde.nonlinear import BlockSolver
+from dolfinx_enkf.pde.nonlinear import BlockSolver, System
 from dolfinx_enkf.pde.problem import Problem
 
 _BATCH = 48
 
 
-@dataclass(frozen=True)
 class _Equations:
-    residual: Callable[[Array, Sequence[Array], int], Array]
-    jacobian: Callable[[Array, Sequence[Array]], sparse.csr_array]
+    """A system made of two functions."""
+
+    def __init__(
+        self, residual: Callable[..., Array], jacobian: Callable[..., sparse.csr_array]
+    ) -> None:
+        self.residual, self.jacobian = residual, jacobian
 
 
 class Constraints:
@@ -197,12 +199,18 @@ class Constraints:
     def _saddle_solver(self) -> BlockSolver:
         return self._problem.solver(~self._problem.structure.slaved, {}, rough=False)
 
-    @staticmethod
     def _solve(
-        solver: BlockSolver, equations: _Equations, x: Array, data: Sequence[Array], count: int
+        self, solver: BlockSolver, equations: System, x: Array, data: Sequence[Array], count: int
     ) -> None:
+        """Solve in place. A member that was already lost stays NaN, and raises no error."""
         guess = x.copy()
-        if solver.solve(equations, x, data, count, lambda: guess).any():  # type: ignore[arg-type]
+        with np.errstate(all="ignore"):
+            failed = solver.solve(equations, x, data, count, lambda: guess)
+        if not failed.any():
+            return
+        bad = sum(~np.isfinite(array[:, :count]).all(axis=0) for array in (guess, *data))
+        x[:, np.flatnonzero(failed)] = np.nan
+        if (failed & (total(self._layout.comm, bad) == 0)).any():
             raise ConvergenceError(
                 "the algebraic equations could not be solved. If an algebraic field is defined "
                 "only up to a constant, as a pressure can be, fix it at one point with a "

@@ -9,7 +9,7 @@ import shlex
 import subprocess
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -32,8 +32,15 @@ class NoFastPath(Exception):
 def cache_directory() -> Path:
     """Return the folder that holds compiled code, creating it if needed."""
     root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dolfinx_enkf"
-    root.mkdir(parents=True, exist_ok=True)
-    return root
+    with suppress(OSError):
+        root.mkdir(parents=True, exist_ok=True)
+    return root if root.is_dir() and os.access(root, os.W_OK) else Path(_scratch().name)
+
+
+@functools.cache
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    """Return a folder that lasts as long as this process, for when the cache is read-only."""
+    return tempfile.TemporaryDirectory(prefix="dolfinx_enkf_")
 
 
 @contextmanager

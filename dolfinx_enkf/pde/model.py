@@ -1,8 +1,11 @@
 """The model that a user builds from a weak form."""
 
 import functools
+import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -19,8 +22,10 @@ from dolfinx_enkf.pde.problem import Problem
 from dolfinx_enkf.pde.residual import Residual
 from dolfinx_enkf.pde.state import StateLayout
 from dolfinx_enkf.pde.stepper import Stepper
-from dolfinx_enkf.pde.structure import analyse, fields_of, with_matching_equations
-from dolfinx_enkf.pde.validation import check_parameters, check_problem
+from dolfinx_enkf.pde.structure import classify, fields_of
+from dolfinx_enkf.pde.validation import check_options, check_parameters, check_problem
+
+logger = logging.getLogger("dolfinx_enkf")
 
 
 class Model(Dynamics):
@@ -72,17 +77,14 @@ class Model(Dynamics):
         abort_on_uncaught_error()
         bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
         check_problem(F, u, u_t, bcs, time)
-        check_parameters(F, parameters, (u, u_t, time))
+        parameters = [parameters] if isinstance(parameters, Parameter) else list(parameters or ())
+        check_parameters(F, parameters, (u, u_t, time), bcs)
+        check_options(u, update, petsc_options, inner_product)
         self.dt, self.theta = checks.positive("dt", dt), checks.within("theta", theta, 0.5, 1.0)
-        if update is not None and not callable(update):
-            raise ValueError("update must be a function of the time")
         self.F, self.u, self.u_t, self.bcs, self.time = F, u, u_t, bcs, time
         self.function_space = space = u.function_space
         self.comm, self.parameters = space.mesh.comm, tuple(parameters)
         self.names, self._weights = _per_field(u, names, weights)
-        spaces = [a.ufl_function_space() for a in getattr(inner_product, "arguments", tuple)()]
-        if inner_product is not None and spaces != [space, space]:
-            raise ValueError("inner_product must be a bilinear form on the space of u")
         self._inner_product = inner_product
         with together(self.comm):
             for parameter in parameters:
@@ -92,13 +94,13 @@ class Model(Dynamics):
         inputs += [parameter.stand_in(space.mesh) for parameter in parameters]
         originals = [u, u_t, *(parameter.coefficient for parameter in parameters)]
         form = ufl.replace(F, dict(zip(originals, inputs, strict=True)))
-        residual = Residual(form, inputs, fast=fast)
-        structure = analyse(residual)
-        if not structure.differential.any():
-            raise ValueError("u_t drops out of F, so it has no time derivative")
-        if (structure.differential & ~structure.has_rate).any():
-            residual = Residual(with_matching_equations(form, structure), inputs, fast=fast)
-            structure = analyse(residual)
+        residual, structure = classify(
+            Residual(form, inputs, fast=fast), bcs, self.theta, fast=fast
+        )
+        if fast and residual.slow_because and MPI.COMM_WORLD.rank == 0:
+            logger.warning(
+                "This form runs through plain assembly, because %s.", residual.slow_because
+            )
         self.layout = StateLayout(
             [function.function_space for function in inputs[1:]],
             structure.rows(structure.differential),
@@ -123,13 +125,6 @@ class Model(Dynamics):
         if not self.comm.allreduce(not np.isfinite(start).all()):
             start = self.constrain(start[:, None], t0)[:, 0]
         return self.wrap(self.outputs(advance_one(self, start, t0, t1), t1)[:, 0])
-
-    def norm(self, function: fem.Function) -> float:
-        """Return the L2 norm of a state's differential fields: the norm of ``estimate.spread``."""
-        values = np.zeros(self.size)
-        values[self.state_rows] = self.unwrap(function)[self.state_rows]
-        whole = np.concatenate(self.comm.allgather(values))
-        return float(np.sqrt(self.comm.allreduce(values @ (self.mass @ whole))))
 
     @property
     def solver(self) -> PETSc.SNES:

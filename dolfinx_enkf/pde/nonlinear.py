@@ -20,11 +20,17 @@ from dolfinx_enkf.pde.linear import (
 )
 
 _TOLERANCES = {"snes_stol": 1e-11, "snes_rtol": 1e-11, "snes_atol": 1e-50, "snes_max_it": 30}
+# A residual that has fallen by any factor can still be large, so Newton stops on its step alone.
+_NEWTON = {"snes_stol": 1e-10, "snes_rtol": 0.0, "snes_atol": 1e-50, "snes_max_it": 50}
 _BLOCK = {"snes_type": "nrichardson", "snes_linesearch_type": "none", "snes_max_funcs": 10**6}
 _SHARED_OPTIONS = (*_TOLERANCES, "snes_monitor", "snes_converged_reason", "snes_view")
 _SLOW_RATE = 0.25  # from here on, Anderson acceleration is worth its cost
 _NOISE = 1e-9  # an update that stagnates below this share of the state is round-off
 _SMALLEST_FIELD = 1e-5  # a field below this share of the state is judged as if it were that big
+_DIVERGED = 1e8  # growth of an update at which a member leaves the shared iteration
+_OUTLIER = 30.0  # a member this many times the median size has no say in the shared Jacobian
+_PROBE = 1e-4  # relative change of state with which the shared Jacobian is checked
+_LEAST_RESPONSE = 1e-2  # the share of that change that an update must undo
 
 
 class System(Protocol):
@@ -38,7 +44,14 @@ class System(Protocol):
 
 
 class _Progress:
-    """Judges each member's convergence from the size of its updates, field by field."""
+    """Judges each member's convergence from the size of its updates, field by field.
+
+    Attributes:
+        converged: Members whose updates are small enough.
+        unproven: Those among them whose updates were small without being seen to shrink.
+        broken: Members that diverged.
+        rate: The slowest contraction in the last iteration.
+    """
 
     def __init__(self, snes: PETSc.SNES, scales: Array, least_rate: float) -> None:
         self._rtol, self._atol, self._stol, _ = snes.getTolerances()
@@ -47,7 +60,7 @@ class _Progress:
         self._least_rate = least_rate
         self._sizes: list[Array] = []
         self.converged = np.zeros(scales.shape[1], dtype=bool)
-        self.broken = self.converged.copy()
+        self.broken, self.unproven = self.converged.copy(), self.converged.copy()
         self.rate = 0.0
 
     @property
@@ -63,16 +76,19 @@ class _Progress:
             self._first = whole
         size = (norms / self._scales).max(axis=0)
         left = np.ones_like(size)  # the error that remains after this update, as a share of it
+        stalled = np.zeros_like(active)
         if self._sizes:
             rates = size / self._sizes[-1]
             self.rate = float(np.max(rates, initial=0.0, where=active & np.isfinite(rates)))
-            rates = np.clip(rates, self._least_rate, 0.9)
-            left = rates / (1 - rates)
-            self.converged |= active & (rates >= 0.9) & (size <= _NOISE)
-        self._sizes.append(size)
-        self.broken |= active & ~(whole < 1e100)
+            rates = np.clip(np.nan_to_num(rates), self._least_rate, 0.9)
+            left, stalled = rates / (1 - rates), rates >= 0.9
+        self.broken |= active & ~(whole < np.minimum(1e100, _DIVERGED * self._first + 1e-300))
         enough = np.maximum(self._atol, self._rtol * self._first)
-        self.converged |= ~self.broken & ((left * size <= self._stol) | (left * whole <= enough))
+        small = (left * size <= self._stol) | (left * whole <= enough)
+        done = active & ~self.broken & (small | (stalled & (size <= _NOISE)))
+        self.unproven |= done & (stalled | (not self._sizes)) & (whole > 0)
+        self.converged |= done
+        self._sizes.append(size)
 
 
 class BlockSolver:
@@ -107,7 +123,7 @@ class BlockSolver:
         self._labels = field_of_row[: halo.owned]
         self._fields = max(halo.comm.allgather(int(field_of_row.max(initial=0)))) + 1
         self._options = dict(options)
-        self._newton_options = with_direct_solver({**_TOLERANCES, **options})
+        self._newton_options = with_direct_solver({**_NEWTON, **options})
         for name in ("snes_error_if_not_converged", "ksp_error_if_not_converged"):
             self._newton_options.pop(name, None)  # we check, and can name the member
         self.newton = PETSc.SNES().create(halo.comm)
@@ -117,8 +133,15 @@ class BlockSolver:
         self.iterations = self.factorisations = 0
         self._matrix = to_petsc(sparse.eye_array(halo.size, format="csr"), halo)
         self._solution, self._function = self._matrix.createVecs()
-        with options_for(self.newton, self._newton_options):
-            self.newton.setFromOptions()
+        try:
+            with options_for(self.newton, self._newton_options):
+                self.newton.setFromOptions()
+        except PETSc.Error as error:
+            raise ValueError(f"PETSc refused petsc_options={dict(options)}: {error}") from error
+
+    def forget(self) -> None:
+        """Drop the shared Jacobian, because the equations have changed."""
+        self._inverse = None
 
     def solve(
         self,
@@ -127,6 +150,8 @@ class BlockSolver:
         data: Sequence[Array],
         count: int,
         start: Callable[[], Array],
+        *,
+        warm: bool = False,
     ) -> np.ndarray:
         """Solve in place, from the guess ``x``, and return which members failed.
 
@@ -136,13 +161,14 @@ class BlockSolver:
             data: Padded blocks that the equations need.
             count: How many columns are not padding.
             start: Returns a safer guess, to use if the first one does not converge.
+            warm: Whether these members have just converged in the step before.
         """
         failed = np.ones(x.shape[1], dtype=bool)
         if self._inverse is not None and self._waste <= self._inverse.cost:
-            failed = self._iterate(system, x, data, count)
+            failed = self._iterate(system, x, data, count, warm)
             x[:, failed] = start()[:, failed] if failed.any() else 0.0
         if failed[:count].any() and self._factorise(system, x, data, count):
-            failed = self._iterate(system, x, data, count)
+            failed = self._iterate(system, x, data, count, warm=False)
         for column in np.flatnonzero(failed[:count]):
             x[:, column] = start()[:, column]
             own = [blocks.padded(array[:, column : column + 1]) for array in data]
@@ -155,7 +181,10 @@ class BlockSolver:
         self._inverse, self._rate, self._best_rate, self._waste = None, 0.0, math.nan, 0.0
         self.factorisations += 1
         with np.errstate(all="ignore"):
-            mean, *rest = (array[:, :count].mean(axis=1) for array in (x, *data))
+            arrays = [array[:, :count] for array in (x, *data)]
+            typical = self._typical(arrays)
+            arrays = arrays if typical.all() else [array[:, typical] for array in arrays]
+            mean, *rest = (array.mean(axis=1) for array in arrays)
             matrix = system.jacobian(mean, rest)
         try:
             self._inverse = BlockSolve(
@@ -165,10 +194,28 @@ class BlockSolver:
             return False
         return True
 
+    def _typical(self, arrays: Sequence[Array]) -> np.ndarray:
+        """Tell which members are not far larger than the rest, in any of their arrays."""
+        squares = total(self._halo.comm, [np.einsum("ij,ij->j", a, a) for a in arrays])
+        squares[np.isnan(squares)] = np.inf
+        medians = np.quantile(squares, 0.5, axis=1, method="lower", keepdims=True)
+        typical = np.asarray((squares <= _OUTLIER**2 * medians).all(axis=0))
+        return typical if typical.any() else ~typical
+
+    def _responds(self, system: System, x: Array, data: Sequence[Array], count: int) -> np.ndarray:
+        """Tell for which members the shared Jacobian turns an error into an update of its size."""
+        assert self._inverse is not None
+        error = _PROBE * self._free[:, None] * x
+        change = system.residual(x + error, data, count) - system.residual(x, data, count)
+        response = self._norms(self._inverse(change, None, count)).sum(axis=0)
+        return np.asarray(response > _LEAST_RESPONSE * self._norms(error).sum(axis=0))
+
     def _norms(self, block: Array) -> Array:
         return np.sqrt(total(self._halo.comm, blocks.squares(block, self._labels, self._fields)))
 
-    def _iterate(self, system: System, x: Array, data: Sequence[Array], count: int) -> np.ndarray:
+    def _iterate(
+        self, system: System, x: Array, data: Sequence[Array], count: int, warm: bool
+    ) -> np.ndarray:
         snes, function, update = self._block_solver(x.shape[1])
         inverse = self._inverse
         assert inverse is not None
@@ -205,7 +252,11 @@ class BlockSolver:
         solution.destroy()
         blocks.combine([1.0, -1.0], [x, update], out=x)
         self._account(progress, x.shape[1])
-        return ~progress.converged
+        failed = ~progress.converged
+        if progress.unproven.any() and not warm:
+            with np.errstate(all="ignore"):
+                failed |= progress.unproven & ~self._responds(system, x, data, count)
+        return failed
 
     def _account(self, progress: _Progress, columns: int) -> None:
         """Add up the iterations that a fresh Jacobian would have saved."""

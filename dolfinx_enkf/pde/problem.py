@@ -10,7 +10,7 @@ from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.pde.nonlinear import BlockSolver
 from dolfinx_enkf.pde.residual import Residual
 from dolfinx_enkf.pde.state import StateLayout
-from dolfinx_enkf.pde.structure import Structure
+from dolfinx_enkf.pde.structure import Structure, dirichlet_rows
 
 
 class Problem:
@@ -33,10 +33,7 @@ class Problem:
         self.halo = layout.halos[0]
         self._bcs, self._time, self._update = list(bcs), time, update
         self.autonomous = time is None and update is None
-        marks = np.zeros((self.halo.size, 1))
-        for bc in self._bcs:
-            marks[bc.dof_indices()[0]] = 1.0
-        self.fixed = self.halo.forward(marks)[:, 0] > 0
+        self.fixed = dirichlet_rows(residual.space, self._bcs)
         self._fixed_rows = np.flatnonzero(self.fixed)
 
     def set_time(self, time: float) -> None:

@@ -1,7 +1,6 @@
 """The user's residual and its derivatives, evaluated for blocks of members."""
 
 import functools
-import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -19,8 +18,6 @@ from dolfinx_enkf.pde.assembly import BlockForm, LaneForm, PlainForm, assemble_v
 from dolfinx_enkf.pde.jit import NoFastPath, compile_form
 from dolfinx_enkf.pde.linear import MatrixAssembler, local_size
 from dolfinx_enkf.pde.terms import Terms, lowered, split_form
-
-logger = logging.getLogger("dolfinx_enkf")
 
 
 def values_of(form: ufl.Form, without: Sequence[fem.Function] = ()) -> list[np.ndarray]:
@@ -67,17 +64,20 @@ class Residual:
         self.space = inputs[0].function_space
         self.size = local_size(self.space)
         self.slow_because: str | None = None
-        whole = Terms(None, None, form)
-        if not fast:
-            self.slow_because = "fast=False was given"
-            self._build(whole)
-            return
-        self._build(split_form(form, inputs[:2], inputs[2:]))
+        reason = self._try_fast_path() if fast else "fast=False was given"
+        if reason is not None:
+            self.slow_because = reason
+            self._build(Terms(None, None, form))
+
+    def _try_fast_path(self) -> str | None:
+        """Build from the split form, and return why that cannot be used, if so."""
+        try:
+            self._build(split_form(self.form, self.inputs[:2], self.inputs[2:]))
+        except Exception as error:  # a fault in the form itself shows again in plain assembly
+            return f"it could not be split into terms ({type(error).__name__}: {error})"
         if not self._matches_plain_assembly():
-            self.slow_because = "its fast evaluation does not match DOLFINx's on a trial state"
-            self._build(whole)
-        if self.slow_because and MPI.COMM_WORLD.rank == 0:
-            logger.warning("This form runs through plain assembly, because %s.", self.slow_because)
+            return "its fast evaluation does not match DOLFINx's on a trial state"
+        return None
 
     def __call__(self, inputs: Sequence[Array], count: int) -> Array:
         """Evaluate the residual for padded blocks, of which ``count`` columns matter."""

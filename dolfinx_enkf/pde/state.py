@@ -8,7 +8,8 @@ from dolfinx import fem
 from dolfinx.mesh import compute_midpoints
 from scipy import sparse
 
-from dolfinx_enkf.parallel import Array, Halo, Indices
+from dolfinx_enkf.dynamics import local_numbering
+from dolfinx_enkf.parallel import Array, Indices
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.jit import compile_form
 from dolfinx_enkf.pde.linear import MatrixAssembler, cell_dofs, halo_of, local_size, to_petsc
@@ -100,12 +101,7 @@ class StateLayout:
         return blocks.compact(sparse.vstack(pieces))
 
     def _summed(self, values: Array, i: Indices, j: Indices) -> sparse.csr_array:
-        start = sum(self.comm.allgather(self.size)[: self.comm.rank])
-        indices = np.union1d(i, j)
-        ghosts = indices[(indices < start) | (indices >= start + self.size)]
-        halo = Halo(self.comm, self.size, ghosts)
-        order = np.argsort(halo.indices)
-        i, j = (order[np.searchsorted(halo.indices[order], index)] for index in (i, j))
+        halo, (i, j) = local_numbering(self.comm, self.size, np.array([i, j]))
         matrix = to_petsc(sparse.csr_array((values, (i, j)), shape=(halo.size,) * 2), halo)
         rows, columns, data = matrix.getValuesCSR()
         shape = (self.size, matrix.getSize()[1])
@@ -113,7 +109,7 @@ class StateLayout:
         return sparse.csr_array((data, columns, rows), shape=shape)
 
     def labels(self) -> Indices:
-        """Number each row by the first cell of the input mesh that holds it, and its place there."""
+        """Number each row by its first cell in the input mesh, and its place in that cell."""
         pieces = []
         for number, (space, halo) in enumerate(zip(self.spaces, self.halos, strict=True)):
             dofs = cell_dofs(space)

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.parallel import Array, total
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.nonlinear import BlockSolver
 from dolfinx_enkf.pde.problem import Problem
@@ -26,27 +26,27 @@ from dolfinx_enkf.pde.residual import Residual
 _BATCH = 48  # members in one solve: enough to fill the SIMD registers, few enough for the cache
 _HISTORY = 5  # stages from which the next is extrapolated
 _HALVINGS = 4  # a member that fails is retried with steps down to 1/16 of the length
+_DRIFT = 4.0  # the shared Jacobian is dropped when a diagonal entry has changed by this factor
 
 
 class _Stage:
     """The equations for the stage. Their data are the known terms, ``u_n`` and the parameters."""
 
-    def __init__(self, residual: Residual, rate: float, previous: "_Stage | None") -> None:
+    def __init__(self, residual: Residual, rate: float) -> None:
         self._residual, self.rate = residual, rate
         self._parts = stiffness, mass = residual.stiffness(), residual.mass()
-        if (
-            previous is not None
-            and math.isclose(previous.rate, rate, rel_tol=1e-10)
-            and all(old is new for old, new in zip(previous._parts, self._parts, strict=True))
-        ):
-            self.rate, self._matrix, self._memory = (
-                previous.rate,
-                previous._matrix,
-                previous._memory,
-            )
-        else:
-            self._matrix = blocks.compact(stiffness + rate * mass)
-            self._memory = blocks.compact(-rate * mass)
+        self._matrix = blocks.compact(stiffness + rate * mass)
+        self._memory = blocks.compact(-rate * mass)
+        self.diagonal = np.abs(self._matrix.diagonal())
+
+    def serves(self, rate: float) -> bool:
+        """Tell whether neither the step nor the linear terms have changed."""
+        stiffness, mass = self._parts
+        return (
+            math.isclose(self.rate, rate, rel_tol=1e-10)
+            and stiffness is self._residual.stiffness()
+            and mass is self._residual.mass()
+        )
 
     def known_terms(self, old: Array) -> Array:
         known = blocks.multiply(self._memory, old)
@@ -68,9 +68,18 @@ class _Stage:
         return self._residual.jacobian([x, self.rate * (x - old), *parameters], 1.0, self.rate)
 
 
+@dataclass(frozen=True)
+class _Step:
+    """One step's equations, and the Dirichlet values at its stage and at its end."""
+
+    equations: _Stage
+    middle: Array
+    end: Array
+
+
 @dataclass
 class _Batch:
-    """Members that are solved for together."""
+    """Members that are solved for together, with their parameters as the form sees them."""
 
     u: Array
     parameters: list[Array]
@@ -90,58 +99,76 @@ class Stepper:
         self._problem, self._options, self.theta = problem, options, theta
         self.solver = self._new_solver()
         self._stage: _Stage | None = None
-        self._algebraic = np.flatnonzero(problem.structure.rows(~problem.structure.differential))
+        self._diagonal = np.zeros(problem.halo.size)
+        algebraic = problem.structure.rows(~problem.structure.differential)
+        self._algebraic = np.flatnonzero(algebraic)
+        self._fixed_algebraic = algebraic[problem.fixed, None]
         self.member_steps = 0
 
     def steps(self, block: Array, times: Array) -> Iterator[Array]:
-        """Yield the states at each of the equally spaced ``times[1:]``; NaN for failed members."""
-        layout = self._problem.layout
-        lost = np.asarray(layout.comm.allreduce(1 * ~np.isfinite(block).all(axis=0))) > 0
-        block = np.where(lost, 0.0, block) if lost.any() else block
-        columns = blocks.batches(block.shape[1], _BATCH)
-        expanded = [layout.expand(block[:, part]) for part in columns]
-        batches = [
-            _Batch(state[0], layout.physical(state), part.stop - part.start)
-            for state, part in zip(expanded, columns, strict=True)
-        ]
+        """Yield the states at each of the equally spaced ``times[1:]``.
+
+        A member that fails is NaN from then on, and takes no further part in the solves.
+        """
+        alive = total(self._problem.halo.comm, ~np.isfinite(block).all(axis=0)) == 0
+        states = block if alive.all() else block[:, alive]
+        batches = self._batches(states)
+        first = self._problem.layout.slices[0]
+        parameters = states[first.stop :].copy()
         for start, end in pairwise(times):
-            new = np.empty(block.shape)
-            equations = self._prepare(start, end) if batches else None
-            for batch, state, part in zip(batches, expanded, columns, strict=True):
+            states = np.empty(states.shape)
+            states[first.stop :] = parameters
+            lost = np.zeros(states.shape[1], dtype=bool)
+            step = self._prepare(start, end)
+            for part, batch in batches:
                 old = batch.u
-                failed = self._step(self.solver, batch, *equations)  # type: ignore[misc]
-                for column in np.flatnonzero(failed):
-                    if not lost[part][column]:
-                        lost[part][column] = not self._retry(batch, old, column, start, end)
-                        equations = self._prepare(start, end)
-                    if lost[part][column]:
-                        batch.u[:, column] = 0.0
+                for column in np.flatnonzero(self._step(self.solver, batch, step)):
+                    lost[part][column] = not self._retry(batch, old, column, start, end)
                     batch.stages.clear()
-                new[:, part] = layout.collapse([batch.u, *state[1:]], batch.count)
-            new[:, lost] = np.nan
-            self.member_steps += block.shape[1]
-            yield new
+                    step = self._prepare(start, end)
+                states[first, part] = batch.u[self._problem.layout.rows[0], : batch.count]
+            self.member_steps += len(lost)
+            if lost.any():
+                alive[np.flatnonzero(alive)[lost]] = False
+                states, parameters = states[:, ~lost], parameters[:, ~lost]
+                batches = self._batches(states)
+            yield states if alive.all() else _with_gaps(states, alive)
 
-    def _prepare(self, start: float, end: float) -> tuple[_Stage, Array]:
-        problem, theta = self._problem, self.theta
-        boundary = problem.boundary_values(end)
-        problem.set_time(start + theta * (end - start))
-        self._stage = _Stage(problem.residual, 1 / (theta * (end - start)), self._stage)
-        return self._stage, boundary
+    def _batches(self, states: Array) -> list[tuple[slice, _Batch]]:
+        layout, batches = self._problem.layout, []
+        for part in blocks.batches(states.shape[1], _BATCH):
+            state = layout.expand(states[:, part])
+            batches.append((part, _Batch(state[0], layout.physical(state), part.stop - part.start)))
+        return batches
 
-    def _step(
-        self, solver: BlockSolver, batch: _Batch, stage: _Stage, boundary: Array
-    ) -> np.ndarray:
+    def _prepare(self, start: float, end: float) -> _Step:
+        problem, length = self._problem, self.theta * (end - start)
+        at_end = problem.boundary_values(end)
+        at_stage = at_end if problem.autonomous else problem.boundary_values(start + length)
+        if self._stage is None or not self._stage.serves(1 / length):
+            self._stage = _Stage(problem.residual, 1 / length)
+        # A Jacobian that is far too stiff gives tiny updates, which would pass for convergence.
+        old, new = self._diagonal, self._stage.diagonal
+        drifted = new is not old and ((old > _DRIFT * new) | (new > _DRIFT * old)).any()
+        if problem.halo.comm.allreduce(bool(drifted)):
+            self._diagonal = new
+            self.solver.forget()
+        return _Step(self._stage, at_stage, at_end)
+
+    def _step(self, solver: BlockSolver, batch: _Batch, step: _Step) -> np.ndarray:
         problem, theta, old = self._problem, self.theta, batch.u
         # With these values on the boundary, the end of the step meets the conditions exactly.
-        fixed = theta * boundary + (1 - theta) * old[problem.fixed]
+        # Algebraic fields have no past, and meet them at the stage.
+        fixed = theta * step.end + (1 - theta) * old[problem.fixed]
+        fixed = np.where(self._fixed_algebraic, step.middle, fixed)
         known = batch.stages[-_HISTORY:]
-        x = problem.impose(blocks.combine(*_extrapolation(known, old)), fixed)
-        data = [stage.known_terms(old), old, *batch.parameters]
-        safe = functools.cache(lambda: problem.impose(blocks.combine([1.0], [old]), fixed))
-        failed = solver.solve(stage, x, data, batch.count, safe)
-        batch.stages = [*known, x][-_HISTORY:]
-        batch.u = problem.impose(blocks.combine([1 / theta, 1 - 1 / theta], [x, old]), boundary)
+        with np.errstate(all="ignore"):  # the solver finds the members that overflow
+            x = problem.impose(blocks.combine(*_extrapolation(known, old)), fixed)
+            data = [step.equations.known_terms(old), old, *batch.parameters]
+            safe = functools.cache(lambda: problem.impose(blocks.combine([1.0], [old]), fixed))
+            failed = solver.solve(step.equations, x, data, batch.count, safe, warm=bool(known))
+            new = blocks.combine([1 / theta, 1 - 1 / theta], [x, old])
+        batch.u, batch.stages = problem.impose(new, step.end), [*known, x][-_HISTORY:]
         if not known:  # the algebraic rows started from zero, and are only ever a first guess
             batch.u[self._algebraic] = x[self._algebraic]
         return failed
@@ -152,8 +179,10 @@ class Stepper:
         for halvings in range(1, _HALVINGS + 1):
             alone = _Batch(u, parameters, 1)
             steps = pairwise(np.linspace(start, end, 2**halvings + 1))
-            if not any(self._step(self._spare, alone, *self._prepare(*step))[0] for step in steps):
+            self._spare.forget()
+            if not any(self._step(self._spare, alone, self._prepare(*step))[0] for step in steps):
                 batch.u[:, column] = alone.u[:, 0]
+                batch.u[:, batch.count :] = batch.u[:, [batch.count - 1]]
                 return True
         return False
 
@@ -165,6 +194,12 @@ class Stepper:
         every_field = np.ones_like(self._problem.structure.differential)
         rough = self._problem.residual.nonlinear is not None
         return self._problem.solver(every_field, self._options, rough=rough)
+
+
+def _with_gaps(states: Array, alive: np.ndarray) -> Array:
+    block = np.full((len(states), len(alive)), np.nan)
+    block[:, alive] = states
+    return block
 
 
 def _extrapolation(stages: list[Array], old: Array) -> tuple[list[float], list[Array]]:

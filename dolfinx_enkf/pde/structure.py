@@ -1,5 +1,6 @@
 """Find out which fields of a residual are differential and which are algebraic."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,13 +9,28 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_enkf.parallel import Indices, total
-from dolfinx_enkf.pde.linear import cell_dofs, local_size
+from dolfinx_enkf.pde import blocks
+from dolfinx_enkf.pde.linear import cell_dofs, halo_of, local_size
 from dolfinx_enkf.pde.residual import Residual
 
 
 def fields_of(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     """Return the sub-spaces of a mixed or vector space, or else the space itself."""
     return [space.sub(i) for i in range(space.num_sub_spaces)] or [space]
+
+
+def field_of_component(space: fem.FunctionSpace) -> Indices:
+    """Return the field that each component of a mixed or vector function belongs to."""
+    sizes = [int(np.prod(field.value_shape)) for field in fields_of(space)]
+    return np.repeat(np.arange(len(sizes)), sizes)
+
+
+def dirichlet_rows(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
+    """Return a mask of the local rows that have a Dirichlet condition."""
+    marks = np.zeros((local_size(space), 1))
+    for bc in bcs:
+        marks[bc.dof_indices()[0]] = 1.0
+    return halo_of(space).forward(marks)[:, 0] > 0
 
 
 @dataclass(frozen=True)
@@ -66,6 +82,8 @@ def analyse(residual: Residual) -> Structure:
         change.eliminate_zeros()
         by_parameter = _rows_with_parameters(residual, inputs)
     differential, state = rate.any(axis=0), coupling(jacobian)
+    if (absent := np.flatnonzero(~differential & ~state.any(axis=0))).size and differential.any():
+        raise ValueError(f"field {absent[0]} of u does not appear in F")
     slaved = ~differential & state[~differential].any(axis=0)
     multiplier = ~differential & ~slaved
     with_parameters = np.bincount(field_of_row, by_parameter, len(fields))
@@ -82,28 +100,61 @@ def analyse(residual: Residual) -> Structure:
 
 
 def _rows_with_parameters(residual: Residual, inputs: list[np.ndarray]) -> np.ndarray:
-    pairs = [np.repeat(x[:, None], 8, axis=1) for x in inputs]
+    pairs = [blocks.padded(x[:, None]) for x in inputs]
     for parameter in pairs[2:]:
         parameter[:, 1] **= 2
     values = residual(pairs, 2)
     return np.asarray(np.abs(values[:, 0] - values[:, 1]) > 0)
 
 
-def with_matching_equations(form: ufl.Form, structure: Structure) -> ufl.Form:
-    """Swap test functions so that each time derivative stands in its own field's equation."""
+def with_matching_equations(
+    form: ufl.Form, structure: Structure, bcs: Sequence[fem.DirichletBC]
+) -> ufl.Form | None:
+    """Swap test functions so that each time derivative stands in its own field's equation.
+
+    Returns ``None`` if that would change the problem, because the test spaces differ.
+    """
     (test,) = form.arguments()
-    fields = fields_of(test.ufl_function_space())
+    space = test.ufl_function_space()
+    fields, fixed = fields_of(space), dirichlet_rows(space, bcs)
     lacking = np.flatnonzero(structure.differential & ~structure.has_rate)
     spare = np.flatnonzero(~structure.differential & structure.has_rate)
-    elements = [field.ufl_element() for field in fields]
-    if [elements[i] for i in lacking] != [elements[i] for i in spare]:
-        raise ValueError(
-            f"the equation of field {lacking[0]} has no time derivative although the field has "
-            "one: test each evolution equation with the test function of its own field"
-        )
-    sizes = [int(np.prod(field.value_shape)) for field in fields]
-    components = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    if [fields[i].ufl_element() for i in lacking] != [fields[i].ufl_element() for i in spare]:
+        return None
+    owners = field_of_component(space)
+    components = np.arange(len(owners))
     for i, j in zip(lacking, spare, strict=True):
-        components[i], components[j] = components[j], components[i]
-    swapped = ufl.as_vector([test[int(k)] for k in np.concatenate(components)])
-    return ufl.replace(form, {test: swapped})
+        differ = (fixed[cell_dofs(fields[i])] != fixed[cell_dofs(fields[j])]).any()
+        if space.mesh.comm.allreduce(bool(differ)):
+            return None
+        components[owners == i] = np.flatnonzero(owners == j)
+        components[owners == j] = np.flatnonzero(owners == i)
+    return ufl.replace(form, {test: ufl.as_vector([test[int(k)] for k in components])})
+
+
+def classify(
+    residual: Residual, bcs: Sequence[fem.DirichletBC], theta: float, *, fast: bool
+) -> tuple[Residual, Structure]:
+    """Return a residual with an equation of the right kind for each field, and its structure.
+
+    Raises:
+        ValueError: If there is none, and the time scheme needs one.
+    """
+    structure = analyse(residual)
+    if not structure.differential.any():
+        raise ValueError("u_t drops out of F, so it has no time derivative")
+    if (structure.differential == structure.has_rate).all():
+        return residual, structure
+    if (form := with_matching_equations(residual.form, structure, bcs)) is not None:
+        residual = Residual(form, residual.inputs, fast=fast)
+        return residual, analyse(residual)
+    if theta < 1:
+        field = np.flatnonzero(structure.differential != structure.has_rate)[0]
+        raise ValueError(
+            f"of field {field} and its equation, only one has a time derivative. Test each "
+            "evolution equation with the test function of its own field, or give theta=1, "
+            "which keeps every field in the state"
+        )
+    # Backward Euler meets every equation at the end of a step, wherever it started from.
+    every, none = np.ones_like(structure.differential), np.zeros_like(structure.differential)
+    return residual, Structure(structure.field_of_row, every, none, none, none, every, True)

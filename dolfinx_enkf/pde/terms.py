@@ -6,7 +6,9 @@ from collections import defaultdict
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
+import numpy as np
 import ufl
+from ffcx.analysis import analyze_ufl_objects
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
@@ -62,7 +64,7 @@ def split_form(form: ufl.Form, unknowns: Collection[Any], parameters: Collection
         integrand = _sum(*(integral.integrand() for integral in integrals))
         first = integrals[0]
         degree = first.metadata().get("quadrature_degree", -1)
-        degree = degree if degree >= 0 else estimate_total_polynomial_degree(integrand)
+        degree = degree if degree >= 0 else _default_degree(first.reconstruct(integrand=integrand))
         for part, term in zip(parts, split_terms(integrand, unknowns, parameters), strict=True):
             if term is not None and not isinstance(term, classes.Zero):
                 own = degree
@@ -71,6 +73,13 @@ def split_form(form: ufl.Form, unknowns: Collection[Any], parameters: Collection
                 metadata = {**first.metadata(), "quadrature_degree": own}
                 part.append(first.reconstruct(integrand=term, metadata=metadata))
     return Terms(*(ufl.Form(part) if part else None for part in parts))
+
+
+def _default_degree(integral: Any) -> int:
+    """Return the quadrature degree that FFCx would choose, which counts the cell's geometry."""
+    (data,) = analyze_ufl_objects([ufl.Form([integral])], np.float64).form_data
+    parts = (part for group in data.integral_data for part in group.integrals)
+    return max((int(np.max(p.metadata()["estimated_polynomial_degree"])) for p in parts), default=0)
 
 
 def split_terms(expression: Any, unknowns: Collection[Any], parameters: Collection[Any]) -> Terms:

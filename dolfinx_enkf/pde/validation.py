@@ -1,6 +1,6 @@
 """Refuse, with the reason, a problem that cannot run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dolfinx
@@ -58,7 +58,22 @@ def check_problem(F: Any, u: Any, u_t: Any, bcs: Sequence[Any], time: Any) -> No
         raise ValueError("time must be a scalar fem.Constant")
 
 
-def check_parameters(F: ufl.Form, parameters: Sequence[Any], reserved: Sequence[Any]) -> None:
+def check_options(u: fem.Function, update: Any, petsc_options: Any, inner_product: Any) -> None:
+    """Raise a ``ValueError`` if an optional argument is of the wrong kind."""
+    if update is not None and not callable(update):
+        raise ValueError("update must be a function of the time")
+    options = {} if petsc_options is None else petsc_options
+    if not (isinstance(options, Mapping) and all(isinstance(name, str) for name in options)):
+        raise ValueError("petsc_options must be a dict, such as {'ksp_type': 'gmres'}")
+    arguments = inner_product.arguments() if isinstance(inner_product, ufl.Form) else ()
+    spaces = [argument.ufl_function_space() for argument in arguments]
+    if inner_product is not None and spaces != [u.function_space] * 2:
+        raise ValueError("inner_product must be a bilinear form on the space of u")
+
+
+def check_parameters(
+    F: ufl.Form, parameters: Sequence[Any], reserved: Sequence[Any], bcs: Sequence[fem.DirichletBC]
+) -> None:
     """Raise a ``ValueError`` unless the parameters are distinct coefficients of ``F``."""
     if not all(isinstance(parameter, Parameter) for parameter in parameters):
         raise ValueError("parameters must be a list of dolfinx_enkf.Parameter")
@@ -68,5 +83,10 @@ def check_parameters(F: ufl.Form, parameters: Sequence[Any], reserved: Sequence[
             raise ValueError(f"parameter {parameter.name!r} does not appear in F")
         if parameter.name in names or id(parameter.coefficient) in taken:
             raise ValueError(f"parameter {parameter.name!r} is given twice, or is u, u_t or time")
+        if any(bc._cpp_object.value is parameter.coefficient._cpp_object for bc in bcs):
+            raise ValueError(
+                f"parameter {parameter.name!r} is a Dirichlet value, which all members share: "
+                "impose it in F, with a Robin or Nitsche term"
+            )
         names.add(parameter.name)
         taken.append(id(parameter.coefficient))

@@ -34,7 +34,7 @@ class _FieldPrior(Prior):
         for number, field in enumerate(fields_of(model.function_space)):
             if not structure.differential[number]:
                 continue
-            size = lengths[number] and checks.positive("length", lengths[number])
+            size = None if length is None else checks.positive("length", lengths[number])
             for space, rows in _collapsed(field):
                 owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
                 amplitude = _amplitude(name, scales[number], space)[:owned, None]
@@ -96,8 +96,8 @@ class Matern(_FieldPrior):
         std: Amplitude | Sequence[Amplitude] = 1.0,
         length: float | Sequence[float],
     ) -> None:
-        for value in np.ravel(np.array(length, dtype=object)):
-            checks.positive("length", value)
+        if length is None:
+            raise ValueError("a Matérn prior needs a correlation length")
         super().__init__(model, mean, "std", std, length)
 
 
@@ -135,8 +135,10 @@ class Gaussian(Prior):
                 raise ValueError(f"std must be a number or {size} numbers, finite and not negative")
             return
         matrix = np.array(covariance, dtype=float)
-        if matrix.shape != (size, size) or not np.allclose(matrix, matrix.T):
-            raise ValueError(f"covariance must be a symmetric matrix of shape ({size}, {size})")
+        if matrix.shape != (size, size) or not np.isfinite(matrix).all():
+            raise ValueError(f"covariance must be a finite matrix of shape ({size}, {size})")
+        if np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
+            raise ValueError("covariance must be symmetric")
         variances, axes = np.linalg.eigh(matrix)
         if variances[0] < -1e-10 * abs(variances[-1]):
             raise ValueError("covariance must be positive semi-definite")

@@ -59,8 +59,8 @@ class ParameterNoise:
     """Draws for a model's unknown parameters, on the scale of their priors or their drift."""
 
     def __init__(self, model: Dynamics) -> None:
-        self._model = model
         self._parameters = model.parameters if isinstance(model, Model) else ()
+        self._rows = model.layout.slices[1:] if isinstance(model, Model) else []
         self._fields = {}
         for number, parameter in enumerate(self._parameters):
             if parameter.is_field:
@@ -73,7 +73,7 @@ class ParameterNoise:
     def add(self, block: Array, rngs: Generators, scales: Sequence[float]) -> Array:
         """Add a draw to each column, in place, with one standard deviation for each parameter."""
         for number, (parameter, scale) in enumerate(zip(self._parameters, scales, strict=True)):
-            rows = block[self._model.layout.slices[number + 1]]  # type: ignore[attr-defined]
+            rows = block[self._rows[number]]
             if scale and parameter.is_field:
                 rows += scale * self._fields[number].sample(rngs)
             elif scale:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -10,6 +11,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from dolfinx_enkf.parallel import Array
@@ -37,9 +39,10 @@ class RandomField:
     """
 
     def __init__(self, space: fem.FunctionSpace, fixed: np.ndarray, length: float | None) -> None:
-        mesh, self._transfer = space.mesh, None
+        mesh = space.mesh
         self._target = halo_of(space)
         self._kept = ~fixed[: self._target.owned, None]
+        self._transfer: sparse.csr_array | None = None
         if space.ufl_element().sobolev_space not in (ufl.H1, ufl.H2):
             degree = max(space.ufl_element().embedded_superdegree, 1)
             element = basix.ufl.element(
@@ -52,26 +55,9 @@ class RandomField:
         self._halo = halo_of(space)
         self._cells = np.asarray(mesh.topology.original_cell_index)[owned_cells(space)]
         self._all_cells = mesh.comm.allreduce(int(self._cells.max(initial=0)), MPI.MAX) + 1
-        gradient, values = _root(space, 1), _root(space, 0)
-        stiffness, mass = gradient[0].T @ gradient[0], values[0].T @ values[0]
-        if length is not None:
-            dimension = mesh.topology.dim
-            smoothness = 2 - dimension / 2
-            kappa = math.sqrt(2 * smoothness) / length
-            variance = math.gamma(smoothness) / (4 * math.pi) ** (dimension / 2)
-            roots = [(values[0] * kappa**smoothness / math.sqrt(variance), values[1])]
-            # A Robin term keeps the variance at a free boundary near its value inside.
-            edge = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.ds
-            robin = kappa / math.sqrt(2) * MatrixAssembler(compile_form(edge))()
-            operator = kappa**2 * mass + stiffness + robin
-        elif _pins_every_component(space, fixed):
-            roots, operator = [gradient], stiffness
-        else:
-            shift = 1 / _diameter(mesh) ** 2
-            roots = [gradient, (math.sqrt(shift) * values[0], values[1])]
-            operator = stiffness + shift * mass
-        self._mass = None if length is None else blocks.compact(roots[0][0].T @ roots[0][0])
-        self._roots = [(blocks.compact(root.T), width) for root, width in roots]
+        operator, roots = _laplacian(space, fixed) if length is None else _matern(space, length)
+        self._mass = None if length is None else blocks.compact(roots[0].square())
+        self._roots = [(blocks.compact(root.matrix.T), root.width) for root in roots]
         self._solve = BlockSolve(blocks.compact(operator), self._halo, ~fixed)
 
     def sample(self, rngs: Sequence[np.random.Generator]) -> Array:
@@ -82,7 +68,7 @@ class RandomField:
             for root, width in self._roots:
                 shape = self._all_cells, width
                 noise = np.array([rng.standard_normal(shape)[self._cells] for rng in rngs[part]])
-                load += blocks.multiply(root, noise.reshape(len(noise), -1).T)
+                load += blocks.multiply(root, noise.reshape(len(noise), root.shape[1]).T)
             fields[:, part] = self._deliver(self._solve(blocks.padded(load)))[:, : load.shape[1]]
         return fields
 
@@ -104,8 +90,42 @@ class RandomField:
         return np.asarray(self._kept * (self._transfer @ solution))
 
 
-def _root(space: fem.FunctionSpace, order: int) -> tuple[sparse.csr_array, int]:
-    """Return ``G``, where ``GᵀG`` is the mass (order 0) or stiffness matrix, and its rows a cell."""
+class _Root(NamedTuple):
+    """A matrix ``G`` with ``width`` rows for each owned cell."""
+
+    matrix: sparse.csr_array
+    width: int
+
+    def square(self) -> sparse.csr_array:
+        return self.matrix.T @ self.matrix
+
+    def times(self, factor: float) -> "_Root":
+        return _Root(factor * self.matrix, self.width)
+
+
+def _laplacian(space: fem.FunctionSpace, fixed: np.ndarray) -> tuple[sparse.csr_array, list[_Root]]:
+    """Return ``A``, and roots whose squares add up to it."""
+    roots = [_root(space, 1)]
+    if not _pins_every_component(space, fixed):
+        roots.append(_root(space, 0).times(1 / _diameter(space.mesh)))
+    return sum(root.square() for root in roots), roots
+
+
+def _matern(space: fem.FunctionSpace, length: float) -> tuple[sparse.csr_array, list[_Root]]:
+    """Return ``A``, and the root of the mass matrix, scaled for unit variance."""
+    dimension, values = space.mesh.topology.dim, _root(space, 0)
+    smoothness = 2 - dimension / 2
+    kappa = math.sqrt(2 * smoothness) / length
+    variance = math.gamma(smoothness) / (4 * math.pi) ** (dimension / 2)
+    # A Robin term keeps the variance at a free boundary near its value inside.
+    edge = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.ds
+    robin = kappa / math.sqrt(2) * MatrixAssembler(compile_form(edge))()
+    operator = kappa**2 * values.square() + _root(space, 1).square() + robin
+    return operator, [values.times(kappa**smoothness / math.sqrt(variance))]
+
+
+def _root(space: fem.FunctionSpace, order: int) -> _Root:
+    """Return the root of the mass matrix (order 0) or of the stiffness matrix (order 1)."""
     mesh, cells = space.mesh, owned_cells(space)
     degree = 2 * space.ufl_element().embedded_superdegree
     degree += -2 * order if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else 2
@@ -120,9 +140,8 @@ def _root(space: fem.FunctionSpace, order: int) -> tuple[sparse.csr_array, int]:
     columns = np.broadcast_to(cell_dofs(space)[cells, None, None, :], entries.shape)
     starts = np.arange(len(cells) * width + 1) * dofs
     shape = len(cells) * width, local_size(space)
-    return blocks.compact(
-        sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape)
-    ), width
+    matrix = sparse.csr_array((entries.ravel(), columns.ravel(), starts), shape)
+    return _Root(blocks.compact(matrix), width)
 
 
 def _pins_every_component(space: fem.FunctionSpace, fixed: np.ndarray) -> bool:
@@ -130,8 +149,8 @@ def _pins_every_component(space: fem.FunctionSpace, fixed: np.ndarray) -> bool:
     return bool(np.all(space.mesh.comm.allreduce(pinned)))
 
 
-def _diameter(mesh: object) -> float:
-    x, comm = mesh.geometry.x, mesh.comm  # type: ignore[attr-defined]
+def _diameter(mesh: Mesh) -> float:
+    x, comm = mesh.geometry.x, mesh.comm
     low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
     high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
     return float(np.linalg.norm(high - low))
