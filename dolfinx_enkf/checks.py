@@ -4,17 +4,32 @@ import math
 import numbers
 from typing import Any
 
+import numpy as np
+
 MAX_MEMBERS = 1_000_000
 MAX_LEVELS = 8
 MAX_SENSORS = 20_000
 MAX_STEPS = 10_000_000
 
 
+def listed(value: Any) -> list[Any]:
+    """Return one object, a list or tuple of them, or ``None`` as a list."""
+    values = value if isinstance(value, list | tuple) else [value]
+    return [one for one in values if one is not None]
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return ``value`` as a bool, or raise a ``ValueError`` if it is neither true nor false."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
 def finite(name: str, value: Any) -> float:
     """Return ``value`` as a float, or raise a ``ValueError`` that names it."""
     try:
         number = math.nan if isinstance(value, str | bool) else float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not math.isfinite(number):
         raise ValueError(f"{name} must be a finite number, got {value!r}")

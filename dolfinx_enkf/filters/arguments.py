@@ -5,6 +5,8 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_enkf import checks
@@ -12,30 +14,41 @@ from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.filters.ensemble import Ensemble
 from dolfinx_enkf.filters.inflation import Inflation
 from dolfinx_enkf.filters.setup import Setup
+from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.filters.updates import SquareRoot, Update
 from dolfinx_enkf.observations.sensors import Sensors
+from dolfinx_enkf.parallel import together
 from dolfinx_enkf.priors.prior import Prior
-from dolfinx_enkf.reduction.surrogates import FullOrder, Surrogate
+from dolfinx_enkf.reduction.surrogates import AdaptiveBasis, FullOrder, Surrogate
 
 
 def optional[T](name: str, value: T | None, kind: type) -> T | None:
     """Return ``value`` if it is ``None`` or of the given kind."""
-    if value is not None and not isinstance(value, kind):
-        raise ValueError(f"{name} must be an object of type {kind.__name__}, got {value!r}")
+    if value is not None:
+        _require(name, value, kind)
     return value
 
 
-def listed(name: str, value: Any, kind: type) -> list[Any]:
-    """Return one object, a list of them or ``None`` as a list."""
-    if name == "inflation" and isinstance(value, numbers.Real):
+def _require(name: str, value: Any, kind: type) -> None:
+    if isinstance(value, type) and issubclass(value, kind):
+        raise ValueError(f"{name} takes an object, not a class: write {value.__name__}(...)")
+    if not isinstance(value, kind):
+        raise ValueError(f"{name} must be an object of type {kind.__name__}, got {value!r}")
+
+
+def inflations(value: Any) -> list[Inflation]:
+    """Return one inflation, a list of them or ``None`` as a list."""
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
         raise ValueError(f"inflation takes an object: write Multiplicative({value})")
-    values = value if isinstance(value, list | tuple) else [value]
-    return [one for one in values if optional(name, one, kind) is not None]
+    given = checks.listed(value)
+    for one in given:
+        _require("inflation", one, Inflation)
+    return given
 
 
 def level_sizes(members: Any) -> tuple[int, ...]:
     """Return the number of members on each level."""
-    sizes = list(members) if np.ndim(members) == 1 else [members]
+    sizes = list(members) if np.iterable(members) and not isinstance(members, str) else [members]
     if not 1 <= len(sizes) <= checks.MAX_LEVELS:
         raise ValueError(f"members must give 1 to {checks.MAX_LEVELS} levels, got {len(sizes)}")
     if any(isinstance(size, numbers.Integral) and int(size) < 2 for size in sizes):
@@ -43,31 +56,39 @@ def level_sizes(members: Any) -> tuple[int, ...]:
     return tuple(checks.whole("members", size, 2, checks.MAX_MEMBERS) for size in sizes)
 
 
-def check_problem(model: Any, sensors: Any, prior: Any, model_noise: Any) -> None:
+def check_problem(model: Any, sensors: Any, prior: Any, model_noise: Any, comm: Any) -> None:
     """Check that the parts of a problem are what they should be, and belong together."""
     if not isinstance(model, Dynamics):
         raise ValueError("model must be a Model, an ArrayModel or another Dynamics")
-    given = [("sensors", sensors, Sensors), ("prior", prior, Prior)]
-    for name, value, kind in given + [("model_noise", model_noise, Prior)] * (
-        model_noise is not None
-    ):
-        if not isinstance(value, kind):
-            raise ValueError(f"{name} must be an object of type {kind.__name__}, got {value!r}")
-        if value.model is not model:  # type: ignore[attr-defined]
+    _require("comm", comm, MPI.Intracomm)
+    _require("sensors", sensors, Sensors)
+    _require("prior", prior, Prior)
+    optional("model_noise", model_noise, Prior)
+    for name, part in {"sensors": sensors, "prior": prior, "model_noise": model_noise}.items():
+        if part is not None and part.model is not model:
             raise ValueError(f"{name} was built on another model than the filter's")
 
 
-def first_reduced_level(surrogate: Surrogate, model: Dynamics, levels: int) -> int:
-    """Check a surrogate against the levels, and return the first level that it serves."""
-    if isinstance(surrogate, FullOrder):
-        return levels
-    if levels == 1 and surrogate.adapts:
+def surrogate_for(given: Surrogate | None, model: Dynamics, levels: int) -> Surrogate:
+    """Return the given surrogate, or else the default one, once it is known to suit the levels."""
+    surrogate, reduced = optional("surrogate", given, Surrogate), levels - 1
+    if surrogate is None and reduced:
+        coarsest = min(10.0 ** (reduced - 4), 0.1)
+        surrogate = AdaptiveBasis(np.geomspace(1e-3, coarsest, reduced).tolist())
+    if surrogate is None or isinstance(surrogate, FullOrder):
+        return surrogate or FullOrder()
+    if not reduced and surrogate.adapts:
         raise ValueError(
             "an adaptive basis learns from full-order members, and a single reduced level has "
             "none: use a FixedBasis, or a multilevel or multifidelity filter"
         )
-    surrogate.check(model, max(levels - 1, 1))
-    return min(levels - 1, 1)
+    surrogate.check(model, max(reduced, 1))
+    return surrogate
+
+
+def first_reduced_level(surrogate: Surrogate, levels: int) -> int:
+    """Return the first level that uses a basis, or the number of levels if none does."""
+    return levels if isinstance(surrogate, FullOrder) else min(levels - 1, 1)
 
 
 def check_run(
@@ -88,11 +109,26 @@ def check_run(
         one.check(setup)
 
 
-def check_spread(setup: Setup, ensemble: Ensemble) -> None:
+def check_state(state: Any, setup: Setup, members: Sequence[int], surrogate: Surrogate) -> None:
+    """Check that a filter can go on from a state."""
+    with together(setup.groups.world):
+        if not isinstance(state, State):
+            raise ValueError(f"a forecast starts from an estimate, got {state!r}")
+        first, sizes = state.levels[0].principal, [level.principal.size for level in state.levels]
+        rows = len(first.values if first.frame is None else first.frame)
+        if sizes != list(members) or rows != setup.model.size:
+            raise ValueError("the estimate comes from a filter with another model or other members")
+        if first.members != setup.groups.share(first.size):
+            raise ValueError("the estimate comes from a filter on another communicator")
+        if state.basis is not None and isinstance(surrogate, FullOrder):
+            raise ValueError("the estimate comes from a filter with a basis, and this one has none")
+
+
+def check_spread(ensembles: Sequence[Ensemble]) -> None:
     """Refuse identical members in a filter that has no way to tell them apart."""
-    differ = np.abs(ensemble.anomalies) > 1e-14 * np.abs(ensemble.centre)
-    if not setup.groups.world.allreduce(int(differ.any())):
+    differ = [(np.abs(e.anomalies) > 1e-14 * np.abs(e.centre)).any() for e in ensembles]
+    if not ensembles[0].groups.world.allreduce(int(any(differ))):
         raise ValueError(
             "all members are identical, so the filter would ignore the data: give the prior some "
-            "spread, add model noise, or keep the default inflation"
+            "spread, or add model noise"
         )

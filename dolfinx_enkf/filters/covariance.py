@@ -20,10 +20,15 @@ class Covariance:
     terms: tuple[tuple[float, Ensemble], ...] = ()
 
     def __add__(self, other: "Covariance") -> "Covariance":
-        return Covariance(self.terms + other.terms)
+        weights: dict[Ensemble, float] = {}  # so that equal ensembles cancel exactly
+        for weight, ensemble in self.terms + other.terms:
+            weights[ensemble] = weights.get(ensemble, 0.0) + weight
+        return Covariance(tuple((weight, e) for e, weight in weights.items() if weight))
 
     def __rmul__(self, factor: float) -> "Covariance":
         return Covariance(tuple((factor * weight, ensemble) for weight, ensemble in self.terms))
+
+    __mul__ = __rmul__
 
     def __sub__(self, other: "Covariance") -> "Covariance":
         return self + -1.0 * other
@@ -63,11 +68,11 @@ class Covariance:
         return self.groups.sum(result)
 
     def reading_span(self, most: int) -> Array | None:
-        """Return columns that span the readings' anomalies, unless there are more than ``most``."""
-        ensembles = [e for _, e in self.terms]
-        frames = {id(e.basis or e): e for e in sorted(ensembles, key=lambda e: len(e.values))}
-        framed = [e.frame_readings for e in frames.values() if e.frame_readings is not None]
-        rest = [e for e in ensembles if e.frame_readings is None]
+        """Return columns that span the readings' anomalies, unless that takes over ``most``."""
+        ensembles = sorted((e for _, e in self.terms), key=lambda e: len(e.values))
+        # Frames from one basis are nested, so the largest spans the others.
+        spans = {e.basis or e: e.frame_readings for e in ensembles if e.frame_readings is not None}
+        framed, rest = list(spans.values()), [e for e in ensembles if e.frame_readings is None]
         if sum(f.shape[1] for f in framed) + sum(e.size for e in rest) > most:
             return None
         return np.hstack([*framed, *(self.groups.gather(e.reading_anomalies) for e in rest)])

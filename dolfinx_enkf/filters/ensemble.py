@@ -43,6 +43,12 @@ class Ensemble:
         """The numbers of this group's members."""
         return self.groups.share(self.size)
 
+    @property
+    def origin(self) -> Array:
+        """The offset of a reduced ensemble."""
+        assert self.offset is not None
+        return self.offset
+
     @functools.cached_property
     def centre(self) -> Array:
         """The mean of ``values``, as a column."""
@@ -65,6 +71,11 @@ class Ensemble:
         assert self.readings is not None
         return self.readings - self.mean_reading
 
+    def misfits(self, data: Array) -> Array:
+        """Return a column of data less each member's readings."""
+        assert self.readings is not None
+        return data - self.readings
+
     def average(self, columns: Array) -> Array:
         """Return the ensemble mean of anything with a column for each of this group's members."""
         return self.groups.sum(columns.sum(axis=1, keepdims=True)) / self.size
@@ -75,7 +86,7 @@ class Ensemble:
 
     def lift(self, values: Array) -> Array:
         """Return the states that some columns like those of ``values`` stand for."""
-        return values if self.frame is None else self.offset + self.frame @ values
+        return values if self.frame is None else self.origin + self.frame @ values
 
     def batches(self) -> Iterator[Array]:
         """Yield this group's states, a few at a time, and an empty block if it has none."""
@@ -99,7 +110,7 @@ class Ensemble:
         if self.frame is None:
             values = basis.project(self.values - offset, size)
         else:
-            transfer = basis.project(np.hstack([self.offset - offset, self.frame]), size)
+            transfer = basis.project(np.hstack([self.origin - offset, self.frame]), size)
             values = transfer[:, :1] + transfer[:, 1:] @ self.values
         return Ensemble(self.groups, self.size, values, basis.modes[:, :size], offset, basis)
 
@@ -107,14 +118,14 @@ class Ensemble:
         """Add the same full-order vector to every member."""
         if self.frame is None:
             return self.with_values(self.values + column)
-        return replace(self.with_values(self.values), offset=self.offset + column)
+        return replace(self.with_values(self.values), offset=self.origin + column)
 
     def centred_on(self, mean: Array) -> "Ensemble":
         """Move the members to a new mean; those on a basis, to its projection."""
         if self.basis is None:
             return self.shifted(mean - self.mean())
         return self.with_values(
-            self.anomalies + self.basis.project(mean - self.offset, len(self.values))
+            self.anomalies + self.basis.project(mean - self.origin, len(self.values))
         )
 
     def reading_only(self, kept: np.ndarray) -> "Ensemble":
@@ -149,7 +160,7 @@ class Ensemble:
         if self.frame is None or other.frame is None:
             result = self.with_states(self.lift(self.values) + other.lift(other.values))
         else:
-            result = self.plus(other.frame, other.values).shifted(other.offset)  # type: ignore[arg-type]
+            result = self.plus(other.frame, other.values).shifted(other.origin)
         if self.readings is None or other.readings is None:
             return result
         return replace(result, readings=self.readings + other.readings)
@@ -170,7 +181,15 @@ class Level:
 
     def map(self, change: Callable[[Ensemble], Ensemble]) -> "Level":
         """Apply one change to both ensembles."""
-        return Level(change(self.principal), self.control and change(self.control))
+        principal = change(self.principal)
+        if self.control is self.principal:
+            return Level(principal, principal)
+        return Level(principal, self.control and change(self.control))
 
 
 type Levels = Sequence[Level]
+
+
+def restarted(principals: Sequence[Ensemble]) -> list[Level]:
+    """Return the levels in which every control ensemble equals its principal one."""
+    return [*(Level(e, e) for e in principals[:-1]), Level(principals[-1])]

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_enkf.filters.covariance import cov
-from dolfinx_enkf.filters.ensemble import Levels
+from dolfinx_enkf.filters.moments import output_moments, reading_moments
+from dolfinx_enkf.filters.prediction import Report
 from dolfinx_enkf.filters.setup import Setup, Spread
-from dolfinx_enkf.filters.state import State, spread_along
+from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.observations.forms import as_sensors
-from dolfinx_enkf.parallel import Array, Streams, together, total
-
-_DERIVED = 64  # members from which the spread of algebraic fields is computed
+from dolfinx_enkf.observations.sensors import Sensors
+from dolfinx_enkf.parallel import Array, total
 
 
 @dataclass(frozen=True)
@@ -110,9 +109,8 @@ class Estimate(Diagnostics):
     def error(self, truth: Any) -> float:
         """Return the L2 distance of the mean from a known state, in the norm of ``spread``."""
         model = self._setup.model
-        return self._setup.l2(
-            self._setup.spread_of((self._mean[model.output_rows] - model.unwrap(truth))[:, None])
-        )
+        gap = self._mean[model.output_rows] - model.unwrap(truth)
+        return self._setup.l2(self._setup.spread_of(gap[:, None]))
 
     def statistics(self, quantity: Any) -> tuple[Any, Any]:
         """Return the mean and standard deviation of a functional of the state.
@@ -122,13 +120,13 @@ class Estimate(Diagnostics):
                 state. A single integral or value gives numbers, and the others give arrays.
         """
         setup, sensors = self._setup, as_sensors(self._setup.model, quantity, self.mean)
+        if sensors.model is not setup.model:
+            raise ValueError("the sensors were built on another model than the filter's")
         levels = self.kept().widened(self._seed).levels
         levels = [level.map(lambda e: setup.observe(e, self.time, sensors)) for level in levels]
         mean, std = reading_moments(setup, levels)
-        scalar = (
-            sensors.size == 1 and sensors is not quantity and not isinstance(quantity, list | tuple)
-        )
-        return (float(mean[0]), float(std[0])) if scalar else (mean, std)
+        single = sensors.size == 1 and not isinstance(quantity, Sensors | list | tuple)
+        return (float(mean[0]), float(std[0])) if single else (mean, std)
 
     def rank_histogram(self, truth: Any) -> np.ndarray:
         """Count the unknowns by how many principal members lie below the truth.
@@ -140,7 +138,7 @@ class Estimate(Diagnostics):
         return total(self._setup.groups.world, counts).astype(int)
 
     def crps(self, truth: Any) -> float:
-        """Return the principal ensemble's continuous ranked probability score, averaged over unknowns."""
+        """Return the principal members' mean continuous ranked probability score per unknown."""
         members, values = self._by_rows(truth)
         size = members.shape[1]
         apart = np.sort(members - values, axis=1) @ (2 * np.arange(size) - size + 1) / size**2
@@ -172,34 +170,23 @@ class Estimate(Diagnostics):
         return wrapped
 
 
-def reading_moments(setup: Setup, levels: Levels) -> tuple[Array, Array]:
-    """Return the mean and standard deviation of the readings of observed levels."""
-    covariance, principal = setup.covariance(levels), levels[0].principal
-    variances = covariance.reading_variances()
-    if not covariance.definite:
-        variances = np.where(variances > 0, variances, cov(principal).reading_variances())
-    return principal.mean_reading[:, 0], np.sqrt(variances)
-
-
-def output_moments(setup: Setup, state: State, spread: Spread, seed: int) -> tuple[Array, Array]:
-    """Return the mean and the variance of the model's outputs."""
-    model, groups, principal = setup.model, setup.groups, state.levels[0].principal
-    block = principal.mean()
-    derived = groups.mesh.allreduce(model.output_size - model.size) > 0
-    if derived:
-        if state.unresolved is not None:
-            streams = Streams(seed, state.window)
-            principal = spread_along(state.levels[:1], state.unresolved, streams, "widen")[
-                0
-            ].principal
-        some = principal.values[:, : max(_DERIVED - principal.members.start, 0)]
-        block = np.hstack([block, principal.lift(some)])
-    with together(groups.peers):
-        outputs = model.outputs(block, state.time)
-    variance = np.zeros(len(outputs))
-    if derived:
-        changes, count = outputs[:, 1:] - outputs[:, :1], min(_DERIVED, principal.size)
-        sums = groups.sum([changes.sum(axis=1), (changes**2).sum(axis=1)])
-        variance = (sums[1] - sums[0] ** 2 / count) / (count - 1)
-    variance[model.output_rows] = spread.pointwise
-    return outputs[:, 0].copy(), variance.clip(0)
+def summarise(
+    setup: Setup, seed: int, state: State, spread: Spread, diagnostics: Diagnostics, report: Report
+) -> Estimate:
+    """Return the estimate for a state that has been analysed and measured."""
+    mean, variance = output_moments(setup, state, spread, seed)
+    return Estimate(
+        **vars(diagnostics),
+        time=state.time,
+        window=state.window - 1,
+        spread=setup.l2(spread),
+        basis_sizes=report.sizes or (state.basis.sizes if state.basis else ()),
+        surrogate_steps=report.means,
+        replaced=report.replaced,
+        full_order_steps=report.full_order_steps,
+        state=state,
+        _setup=setup,
+        _seed=seed,
+        _mean=mean,
+        _variance=variance,
+    )

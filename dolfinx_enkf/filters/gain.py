@@ -9,31 +9,15 @@ which is the paper's projection of both :math:`P` and :math:`Q`.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
 from dolfinx_enkf.filters.covariance import Covariance
 from dolfinx_enkf.filters.ensemble import Ensemble
+from dolfinx_enkf.filters.localisation import Taper
 from dolfinx_enkf.observations.noise import Noise
 from dolfinx_enkf.parallel import Array
-
-
-@dataclass(frozen=True)
-class Taper:
-    """Localisation weights for the measured readings.
-
-    Attributes:
-        state: Between the state's rows and the readings.
-        readings: Among the readings.
-        restore: Returns tapered changes of state to the model's constraints.
-    """
-
-    state: Array
-    readings: Array
-    restore: Callable[[Array], Array]
 
 
 class Gain:
@@ -58,8 +42,7 @@ class Gain:
             matrix = covariance.of_readings(lambda y: y) * (taper.readings if taper else 1.0)
             matrix = noise.whiten(noise.whiten(matrix).T)
         values, vectors = groups.agreed(lambda: linalg.eigh(matrix, driver="evd"))
-        # Round-off decides the sign of an eigenvalue that should be zero, so those are kept.
-        kept = (values >= -1e-14 * np.abs(values).max()) | (covariance.definite and not taper)
+        kept = _usable(values, definite=covariance.definite and not taper)
         self.variances = values[kept].clip(0)
         self.directions = vectors[:, kept] if span is None else space @ vectors[:, kept]
         self._along = noise.whiten_transposed(self.directions).T
@@ -94,3 +77,11 @@ class Gain:
         """Return the log-density of the readings, given the results of a :meth:`fit`."""
         constant = len(self.noise.std) * math.log(2 * math.pi) + self.noise.log_determinant
         return -(chi2 + log_determinant + constant) / 2
+
+
+def _usable(eigenvalues: Array, *, definite: bool) -> np.ndarray:
+    """Return which eigenvalues to keep: those that are not negative, allowing for round-off."""
+    round_off = 1e-14 * np.abs(eigenvalues).max(initial=0.0)
+    if round_off > 1e-2:  # nearly exact data: a direction that is only round-off would be amplified
+        return eigenvalues > round_off
+    return (eigenvalues >= -round_off) | definite

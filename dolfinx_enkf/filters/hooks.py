@@ -1,12 +1,15 @@
 """Changes that a user makes to the members after each analysis."""
 
 import math
-from collections.abc import Callable
+import numbers
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.filters.ensemble import Ensemble, Levels
 from dolfinx_enkf.parallel import Array, together
 
 
@@ -22,32 +25,56 @@ class Bounds:
     def __init__(
         self, lower: float = -math.inf, upper: float = math.inf, *, field: str | None = None
     ) -> None:
-        if not lower < upper:
-            raise ValueError(f"lower must be below upper, got {lower!r} and {upper!r}")
+        if not all(isinstance(x, numbers.Real) for x in (lower, upper)) or not lower < upper:
+            raise ValueError(f"lower must be a number below upper, got {lower!r} and {upper!r}")
         self.lower, self.upper, self.field = lower, upper, field
 
 
 type Hook = Bounds | Callable[[Any], Any]
 
 
-def on_blocks(hook: Hook, model: Dynamics) -> Callable[[Array, float], Array]:
-    """Return a function that applies ``hook`` to a block of states at a time."""
-    if isinstance(hook, Bounds):
-        named = {part.name: part.rows for part in model.parts if part.kind == "state"}
-        if hook.field is not None and hook.field not in named:
-            raise ValueError(
-                f"Bounds names the field {hook.field!r}, but the fields are {list(named)}"
-            )
-        rows = model.state_rows if hook.field is None else named[hook.field]
+class Hooks:
+    """Applies a user's hooks to every member, and then restores the boundary conditions."""
 
-        def clip(block: Array, _: float) -> Array:
-            block = block.copy()
-            block[rows] = block[rows].clip(hook.lower, hook.upper)
-            return block
+    def __init__(self, hooks: Hook | Sequence[Hook] | None, model: Dynamics) -> None:
+        self._model = model
+        self._changes = [
+            _clipping(hook, model) if isinstance(hook, Bounds) else _calling(hook, model)
+            for hook in checks.listed(hooks)
+        ]
 
-        return clip
-    if not callable(hook):
-        raise ValueError("after_analysis takes Bounds, a function of one member, or a list of them")
+    def __call__(self, levels: Levels, time: float) -> Levels:
+        """Return the changed levels. Reduced members stay lifted until their next forecast."""
+
+        def adjust(ensemble: Ensemble) -> Ensemble:
+            block = ensemble.lift(ensemble.values)
+            with together(ensemble.groups.peers):
+                for change in self._changes:
+                    block = change(block, time)
+                return ensemble.with_states(self._model.constrain(block, time))
+
+        return [level.map(adjust) for level in levels] if self._changes else levels
+
+
+def _clipping(bounds: Bounds, model: Dynamics) -> Callable[[Array, float], Array]:
+    named = {part.name: part.rows for part in model.parts if part.kind == "state"}
+    if bounds.field is not None and bounds.field not in named:
+        raise ValueError(f"Bounds names the field {bounds.field!r}, but the fields are {[*named]}")
+    rows = model.state_rows if bounds.field is None else named[bounds.field]
+
+    def clip(block: Array, _: float) -> Array:
+        block = block.copy()
+        block[rows] = block[rows].clip(bounds.lower, bounds.upper)
+        return block
+
+    return clip
+
+
+def _calling(hook: Callable[[Any], Any], model: Dynamics) -> Callable[[Array, float], Array]:
+    if not callable(hook) or isinstance(hook, type):
+        raise ValueError(
+            "after_analysis takes Bounds(...), a function of one member, or a list of them"
+        )
 
     def each(block: Array, time: float) -> Array:
         block, rows = block.copy(), model.state_rows
@@ -55,6 +82,11 @@ def on_blocks(hook: Hook, model: Dynamics) -> Callable[[Array, float], Array]:
             member = model.wrap(output)
             with together(model.comm):
                 changed = hook(member)
+                if not (changed is None or isinstance(changed, type(member))):
+                    raise ValueError(
+                        "after_analysis must change the member in place and return nothing, or "
+                        f"return a {type(member).__name__}; it returned a {type(changed).__name__}"
+                    )
                 block[rows, column] = model.unwrap(member if changed is None else changed)[rows]
                 if not np.isfinite(block[:, column]).all():
                     raise ValueError("after_analysis left NaN or infinite values in a member")

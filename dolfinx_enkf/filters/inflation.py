@@ -16,7 +16,12 @@ class Inflation(ABC):
 
     What must last from one window to the next goes in ``analysis.memory`` or ``analysis.fields``,
     so that it is checkpointed and one object can serve many filters.
+
+    Attributes:
+        adds_spread: Whether it can part members that are identical.
     """
+
+    adds_spread = True
 
     def check(self, setup: Setup) -> None:  # noqa: B027
         """Raise a ``ValueError`` if this cannot serve the problem."""
@@ -33,6 +38,8 @@ class Multiplicative(Inflation):
     variance than inflation adds, so the spread stays bounded where no sensor looks.
     """
 
+    adds_spread = False
+
     def __init__(self, factor: float) -> None:
         self.factor = checks.within("the inflation factor", factor, 1.0, 10.0)
 
@@ -46,6 +53,8 @@ class Multiplicative(Inflation):
 
 class RelaxToPriorSpread(Inflation):
     """Gives back the share ``weight`` of the standard deviation that the analysis removed."""
+
+    adds_spread = False
 
     def __init__(self, weight: float) -> None:
         self.weight = checks.within("the relaxation weight", weight, 0.0, 1.0)
@@ -70,34 +79,38 @@ class Additive(Inflation):
     def __init__(self, scale: float = 1.0, distribution: Prior | None = None) -> None:
         self.scale = checks.positive("scale", scale, or_zero=True)
         self.distribution = distribution
+        self.adds_spread = self.scale > 0 and distribution is not None
 
     def check(self, setup: Setup) -> None:
-        if (
-            self.distribution is not None
-            and getattr(self.distribution, "model", None) is not setup.model
-        ):
-            raise ValueError(
-                "additive inflation needs a prior that was built on the filter's model"
-            )
+        given = self.distribution
+        if given is not None and not (isinstance(given, Prior) and given.model is setup.model):
+            raise ValueError("Additive needs a prior that was built on the filter's model")
 
     def __call__(self, analysis: Analysis) -> None:
         if not self.scale:
             return
-        setup, draws = analysis.setup, []
-        for number, level in enumerate(analysis.levels):
-            rngs = analysis.streams.generators(f"additive {number}", level.principal.members)
-            with together(setup.groups.peers):
-                block = self.scale * (self.distribution or setup.prior).deviations(rngs)
-            draws.append(block - level.principal.average(block))
+        draws, model = self._draws(analysis), analysis.setup.model
         dose = analysis.levels[-1].principal.average(draws[-1] ** 2)[:, 0]
         variance = analysis.variance()
         room = _ceiling(analysis, variance + dose) + dose - variance
         shares = np.sqrt(_ratio(room.clip(0), dose)).clip(max=1.0)[:, None]
-        levels = []
-        for level, block in zip(analysis.levels, draws, strict=True):
-            noise = level.principal.with_states(setup.model.constrain_changes(shares * block))
-            levels.append(level.map(noise.__add__))
-        analysis.levels = levels
+        analysis.levels = [
+            level.map(level.principal.with_states(model.constrain_changes(shares * block)).__add__)
+            for level, block in zip(analysis.levels, draws, strict=True)
+        ]
+
+    def _draws(self, analysis: Analysis) -> list[Array]:
+        """Return centred draws for each level, independent of those of any other ``Additive``."""
+        setup, draws = analysis.setup, []
+        count = analysis.memory.get("additive draws", np.zeros(1)) + 1
+        analysis.memory["additive draws"] = count
+        for number, level in enumerate(analysis.levels):
+            purpose = f"additive {int(count[0])} {number}"
+            rngs = analysis.streams.generators(purpose, level.principal.members)
+            with together(setup.groups.peers):
+                block = self.scale * (self.distribution or setup.prior).deviations(rngs)
+            draws.append(block - level.principal.average(block))
+        return draws
 
 
 def _ceiling(analysis: Analysis, inflated: Array) -> Array:

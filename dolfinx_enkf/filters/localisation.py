@@ -1,12 +1,37 @@
 """Localisation: damp the sample covariance between places that are far apart."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_enkf import checks
+from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Array
+
+
+@dataclass(frozen=True)
+class Taper:
+    """Localisation weights.
+
+    Attributes:
+        state: Between the state's rows and the readings.
+        readings: Among the readings.
+        restore: Returns tapered changes of state to the model's constraints.
+    """
+
+    state: Array
+    readings: Array
+    restore: Callable[[Array], Array]
+
+    def subset(self, kept: np.ndarray) -> "Taper":
+        """Return the weights for the readings in a mask."""
+        if kept.all():
+            return self
+        return Taper(self.state[:, kept], self.readings[np.ix_(kept, kept)], self.restore)
 
 
 class GaspariCohn:
@@ -28,6 +53,15 @@ class GaspariCohn:
             if given.ndim > 1 or given.size > 3 or not (given > 0).all():
                 raise ValueError(f"period must be one to three positive lengths, got {period!r}")
             self._period[: given.size if given.ndim else 3] = given
+
+    def taper(self, model: Dynamics, sensors: Sensors) -> Taper | None:
+        """Return the weights for a problem, or ``None`` if they change nothing."""
+        if self.radius == math.inf:
+            return None
+        places = sensors.positions
+        if np.isnan(places).all():
+            raise ValueError("localisation needs the sensors' positions, and none has one")
+        return Taper(self(model.positions, places), self(places, places), model.constrain_changes)
 
     def __call__(self, here: Array, there: Array) -> Array:
         """Return the taper between two sets of positions."""

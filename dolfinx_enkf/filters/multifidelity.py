@@ -15,6 +15,9 @@ the mean of :math:`Z`.
 
 from typing import Any
 
+import numpy as np
+
+from dolfinx_enkf import checks
 from dolfinx_enkf.filters.covariance import Covariance, cov
 from dolfinx_enkf.filters.ensemble import Ensemble, Level, Levels
 from dolfinx_enkf.filters.multilevel import HierarchicalFilter
@@ -29,9 +32,17 @@ class MultifidelityEnKF(HierarchicalFilter):
     """
 
     def __init__(self, *problem: Any, consistent: bool | None = None, **options: Any) -> None:
+        self._consistent = None if consistent is None else checks.flag("consistent", consistent)
         super().__init__(*problem, **options)
-        self.consistent = not self.as_published if consistent is None else consistent
-        self.perturbation = 1.0 if self.consistent else self.tolerance_share()
+
+    @property
+    def consistent(self) -> bool:
+        """Whether the data are perturbed with the whole error covariance."""
+        return not self.as_published if self._consistent is None else self._consistent
+
+    @property
+    def perturbation(self) -> float:
+        return 1.0 if self.consistent else self.tolerance_share()
 
     def tolerance_share(self) -> float:
         """Return ``c``: the paper bases the tolerance on the total variate's own trace."""
@@ -42,8 +53,8 @@ class MultifidelityEnKF(HierarchicalFilter):
         return 1 / self.tolerance_share() * sum(terms, Covariance())
 
     def recentre(self, levels: Levels) -> Levels:
-        mean = sum(2.0**-k * _variate(level).mean() for k, level in enumerate(levels))
-        return [level.map(lambda ensemble: ensemble.centred_on(mean)) for level in levels]  # type: ignore[arg-type]
+        mean = np.sum([2.0**-k * _variate(level).mean() for k, level in enumerate(levels)], axis=0)
+        return [level.map(lambda ensemble: ensemble.centred_on(mean)) for level in levels]
 
 
 def _variate(level: Level) -> Ensemble:

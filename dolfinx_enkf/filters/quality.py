@@ -1,12 +1,11 @@
 """Quality control: readings that are not believed, and a filter that should not be."""
 
-import warnings
-
 import numpy as np
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.errors import DivergenceWarning
-from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.filters.analysis import Analysis
+from dolfinx_enkf.parallel import Array, warn
 
 _RECENT = 5  # analyses over which divergence is judged
 
@@ -38,32 +37,21 @@ class Outliers:
         return np.asarray(suspect & (runs <= self.patience))
 
 
-def watch_divergence(
-    chi2: float, readings: int, time: float, memory: dict[str, Array], *, speak: bool, hybrid: bool
-) -> bool:
-    """Tell whether the recent innovations are far larger than the filter expects, and warn once.
-
-    Args:
-        chi2: This analysis's χ² per reading.
-        readings: How many it used.
-        time: When.
-        memory: The filter's memory.
-        speak: Whether this rank is the one that warns.
-        hybrid: Whether the filter has the default inflation.
-    """
+def watch_divergence(analysis: Analysis, *, as_published: bool) -> bool:
+    """Tell whether the recent innovations are far larger than the filter expects, and warn once."""
+    readings, memory = analysis.used.sum(), analysis.memory
     limit = 4 + 6 / np.sqrt(readings)  # with few readings χ² is often large by chance
-    memory["misfits"] = recent = np.append(memory.get("misfits", []), chi2 / limit)[-_RECENT:]
+    misfit = analysis.chi2 / readings / limit
+    memory["misfits"] = recent = np.append(memory.get("misfits", []), misfit)[-_RECENT:]
     diverged = len(recent) == _RECENT and bool(np.median(recent) > 1)
     if diverged and "warned" not in memory:
         memory["warned"] = np.ones(1)
-        remedy = "model noise" if hybrid else "the default inflation, inflation=Hybrid()"
-        if speak:
-            warnings.warn(
-                f"The filter has diverged by time {time:g}: the data are about "
-                f"{np.sqrt(np.median(recent) * limit):.2g} times further from its forecasts than it "
-                f"expects, so its spread understates its error. Try {remedy}, a wider prior or more "
-                "members, and check the sensors' noise level and units.",
-                DivergenceWarning,
-                stacklevel=5,
-            )
+        remedy = "the default inflation, inflation=Hybrid()" if as_published else "model noise"
+        message = (
+            f"The filter has diverged by time {analysis.time:g}: the data are about "
+            f"{np.sqrt(np.median(recent) * limit):.2g} times further from its forecasts than it "
+            f"expects, so its spread understates its error. Try {remedy}, a wider prior or more "
+            "members, and check the sensors' noise level and units."
+        )
+        warn(analysis.setup.groups.world, message, DivergenceWarning)
     return diverged

@@ -1,14 +1,13 @@
 """Replace the members that a forecast has lost."""
 
-import warnings
-
 import numpy as np
 
 from dolfinx_enkf.errors import ConvergenceError, MemberWarning
 from dolfinx_enkf.filters.ensemble import Ensemble, Level
-from dolfinx_enkf.parallel import Array, Groups, Streams, total
+from dolfinx_enkf.parallel import Array, Groups, Streams, total, warn
 
 _BLOWN_UP = 1e6  # times the median member's norm
+_TOO_FEW = "leaves too few to replace them from"
 
 
 def norms(block: Array, groups: Groups) -> Array:
@@ -39,12 +38,8 @@ def recover(
     """
     principal, groups = level.principal, level.principal.groups
     ensembles = [e for e in (principal, level.control) if e is not None]
-    sizes = [_sizes(ensemble) for ensemble in ensembles]
-    *sizes, failed_at = groups.gather(np.array([*sizes, failed_at]))
-    lost = np.zeros(principal.size, dtype=bool)
-    for size in sizes:
-        typical = np.median(size[np.isfinite(size)]) if np.isfinite(size).any() else 0.0
-        lost |= ~np.isfinite(size) | (size > _BLOWN_UP * typical) & (typical > 0)
+    *sizes, failed_at = groups.gather(np.array([*map(_sizes, ensembles), failed_at]))
+    lost = np.any([_lost(size) for size in sizes], axis=0)
     if not lost.any():
         return level, 0
     times = np.minimum(failed_at, end)
@@ -55,25 +50,33 @@ def recover(
         f"{times[first]:g}; {lost.sum()} of its {principal.size} members failed in this window"
     )
     if lost.mean() > most or (~lost).sum() < 2:
+        why = f"is more than max_failures={most:g} allows" if lost.mean() > most else _TOO_FEW
         raise ConvergenceError(
-            f"{what}, which is more than max_failures={most:g} allows. Try a smaller dt, a narrower "
-            "prior, or Bounds that keep the members physical"
+            f"{what}, which {why}. Try a smaller dt, a narrower prior, or Bounds that keep the "
+            "members physical"
         )
-    if groups.world.rank == 0:
-        warnings.warn(f"{what} and were replaced", MemberWarning, stacklevel=6)
-    mine = lost[principal.members]
-    healthy = np.array(principal.members, dtype=int)[~mine]
-    mix = streams.normal(f"replace {number} {end!r}", healthy.tolist(), int(lost.sum())).T
+    warn(groups.world, f"{what} and were replaced", MemberWarning)
+    healthy = [member for member in principal.members if not lost[member]]
+    mix = streams.normal(f"replace {number} {end!r}", healthy, int(lost.sum())).T
+    return level.map(lambda e: _replaced(e, lost, mix)), int(lost.sum())
 
-    def replaced(e: Ensemble) -> Ensemble:
-        good, count = e.values[:, ~mine], int((~lost).sum())
-        mean = groups.sum(good.sum(axis=1, keepdims=True)) / count
-        draws = mean + groups.sum((good - mean) @ mix) / np.sqrt(count - 1)
-        values = e.values.copy()
-        values[:, mine] = draws[:, (np.cumsum(lost) - 1)[principal.members][mine]]
-        return e.with_values(values)
 
-    return level.map(replaced), int(lost.sum())
+def _lost(sizes: Array) -> np.ndarray:
+    """Return which members have no norm, or one far larger than most."""
+    finite = np.isfinite(sizes)
+    typical = np.median(sizes[finite]) if finite.any() else 0.0
+    return np.asarray(~finite | ((sizes > _BLOWN_UP * typical) & (typical > 0)))
+
+
+def _replaced(ensemble: Ensemble, lost: np.ndarray, mix: Array) -> Ensemble:
+    """Replace the lost members by the others' mean plus a mixture of their anomalies."""
+    groups, mine = ensemble.groups, lost[ensemble.members]
+    good, count = ensemble.values[:, ~mine], int((~lost).sum())
+    mean = groups.sum(good.sum(axis=1, keepdims=True)) / count
+    draws = mean + groups.sum((good - mean) @ mix) / np.sqrt(count - 1)
+    values = ensemble.values.copy()
+    values[:, mine] = draws[:, (np.cumsum(lost) - 1)[ensemble.members][mine]]
+    return ensemble.with_values(values)
 
 
 def _sizes(ensemble: Ensemble) -> Array:

@@ -42,7 +42,7 @@ class Spread:
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """The problem, the ranks and the estimator, with the measurements of ensembles that use them."""
+    """The problem, the ranks and the estimator, and the measurements that need them."""
 
     model: Dynamics
     sensors: Sensors
@@ -61,20 +61,13 @@ class Setup:
 
     def observe(self, ensemble: Ensemble, time: float, sensors: Sensors | None = None) -> Ensemble:
         """Return the ensemble with its members' readings."""
-        sensors, frame_readings = sensors or self.sensors, None
-        frame, offset = ensemble.frame, ensemble.offset
+        sensors, frame_readings = self.sensors if sensors is None else sensors, None
+        frame = ensemble.frame
         with together(self.groups.peers):
             if frame is None or not sensors.linear or ensemble.size <= frame.shape[1]:
                 readings = np.hstack([sensors.observe(block, time) for block in ensemble.batches()])
             else:
-                origin = sensors.observe(offset, time)  # type: ignore[arg-type]
-                if sensors.matrix is not None:
-                    frame_readings = total(self.model.comm, sensors.matrix @ frame)
-                else:  # columns of the offset's size, so that the difference keeps its digits
-                    scale = 1 + np.sqrt(self.model.comm.allreduce(np.vdot(offset, offset)))  # type: ignore[arg-type]
-                    frame_readings = (
-                        sensors.observe(offset + scale * frame, time) - origin
-                    ) / scale
+                origin, frame_readings = self._observe_frame(sensors, ensemble.origin, frame, time)
                 readings = origin + frame_readings @ ensemble.values
             if (bad := np.argwhere(~np.isfinite(readings))).size:
                 raise ConvergenceError(
@@ -107,16 +100,13 @@ class Setup:
         return float(np.sqrt(max(spread.l2[own].sum(), 0.0)))
 
     def distance(self, level: Level) -> float:
-        """Return the root mean square L2 distance between a level's principal and control members."""
+        """Return the root mean square L2 distance between principal and control members."""
         principal, control = level.principal, level.control
-        if control is None:
+        if control is None or control is principal:
             return 0.0
         gaps = principal.lift(principal.values) - control.lift(control.values)
-        return float(
-            np.sqrt(
-                self.groups.peers.allreduce(self.l2(self.spread_of(gaps)) ** 2) / principal.size
-            )
-        )
+        squares = self.groups.peers.allreduce(self.l2(self.spread_of(gaps)) ** 2)
+        return float(np.sqrt(squares / principal.size))
 
     def weights(self, spread: Spread, mean: Array, old: Array | None) -> Array:
         """Return a weight for each part, such that the basis serves all of them equally well."""
@@ -129,11 +119,9 @@ class Setup:
         level = np.nanmax(given * variances) if np.isfinite(given).any() else variances[0]
         boost = np.array([_CONSTANT_BOOST if part.kind == "constant" else 1.0 for part in parts])
         wanted = np.where(np.isfinite(given), given, boost * level / variances)
-        return (
-            old
-            if old is not None and np.abs(np.log(wanted / old)).max() < np.log(_DRIFT)
-            else wanted
-        )
+        if old is not None and np.abs(np.log(wanted / old)).max() < np.log(_DRIFT):
+            return old
+        return wanted
 
     def weighted_trace(self, spread: Spread, weights: Array) -> float:
         """Return the trace in the weighted inner product, leaving out unknown constants."""
@@ -146,6 +134,17 @@ class Setup:
         for part, weight in zip(self.model.parts, weights, strict=True):
             rows[part.rows] = weight
         return InnerProduct(self.model.inner_product, self.model.comm, rows)
+
+    def _observe_frame(
+        self, sensors: Sensors, offset: Array, frame: Array, time: float
+    ) -> tuple[Array, Array]:
+        """Return linear sensors' readings of the offset, and their slope along the frame."""
+        origin = sensors.observe(offset, time)
+        if sensors.matrix is not None:
+            return origin, total(self.model.comm, sensors.matrix @ frame)
+        # Columns as large as the offset, so that the difference keeps its digits.
+        scale = 1 + np.sqrt(self.model.comm.allreduce(np.vdot(offset, offset)))
+        return origin, (sensors.observe(offset + scale * frame, time) - origin) / scale
 
     def _summed(self, diagonals: Array) -> Spread:
         by_part = [diagonals[[1, -1]][:, part.rows].sum(axis=1) for part in self.model.parts]

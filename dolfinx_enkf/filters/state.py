@@ -40,20 +40,16 @@ class State:
         """Return the state with the unresolved errors drawn into the members."""
         if self.unresolved is None:
             return self
-        streams = Streams(seed, self.window)
-        return replace(
-            self,
-            levels=spread_along(self.levels, self.unresolved, streams, "widen"),
-            unresolved=None,
-        )
+        levels = spread_along(self.levels, self.unresolved, Streams(seed, self.window), "widen")
+        return replace(self, levels=levels, unresolved=None)
 
 
 def spread_along(levels: Levels, columns: Array, streams: Streams, purpose: str) -> list[Level]:
     """Add centred draws with the covariance ``columns @ columns.T``, alike within each level."""
-    widened = []
-    for number, level in enumerate(levels):
-        ensemble = level.principal
-        amounts = streams.normal(f"{purpose} {number}", ensemble.members, columns.shape[1])
-        amounts = np.ascontiguousarray(amounts - ensemble.average(amounts))
-        widened.append(level.map(lambda e, amounts=amounts: e.plus(columns, amounts)))  # type: ignore[misc]
-    return widened
+
+    def widened(number: int, level: Level) -> Level:
+        amounts = streams.normal(f"{purpose} {number}", level.principal.members, columns.shape[1])
+        centred = np.ascontiguousarray(amounts - level.principal.average(amounts))
+        return level.map(lambda ensemble: ensemble.plus(columns, centred))
+
+    return [widened(number, level) for number, level in enumerate(levels)]

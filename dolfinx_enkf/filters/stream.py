@@ -9,32 +9,28 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_enkf import checks
-from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.parallel import Array, together
 
 
 def checked(
-    observations: Iterable[Any],
-    size: int,
-    model: Dynamics,
-    start: float | None,
-    comm: MPI.Intracomm,
+    observations: Iterable[Any], setup: Setup, start: float | None
 ) -> Iterator[tuple[float, Array]]:
     """Return the observations one by one, with the values that the first rank has.
 
     Observations that are already in memory are all checked now, before any work is done.
     """
-    with together(comm):
+    with together(setup.groups.world):
         if not isinstance(observations, Iterable) or isinstance(observations, str | bytes):
             raise ValueError(
-                "observations must be an iterable of (time, values); see read_observations for files"
+                "observations must be an iterable of (time, values); for a file, see "
+                "read_observations"
             )
-        if isinstance(observations, Sequence) or isinstance(
-            getattr(observations, "times", None), np.ndarray
-        ):
-            for _ in _rows(observations, size, model, start):
+        from_file = isinstance(getattr(observations, "times", None), np.ndarray)
+        if from_file or isinstance(observations, Sequence):
+            for _ in _rows(observations, setup, start):
                 pass
-    return _agreed(_rows(observations, size, model, start), comm)
+    return _agreed(_rows(observations, setup, start), setup.groups.world)
 
 
 def _agreed(
@@ -53,31 +49,37 @@ def _agreed(
 
 
 def _rows(
-    observations: Iterable[Any], size: int, model: Dynamics, start: float | None
+    observations: Iterable[Any], setup: Setup, start: float | None
 ) -> Iterator[tuple[float, Array]]:
     previous = start
     for number, row in enumerate(observations):
-        try:
-            time, given = row
-            values = np.ma.filled(np.ma.array(given, dtype=float, copy=True), math.nan).ravel()
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"observation {number} is not a time and numbers: {error}") from error
-        time = checks.finite(f"the time of observation {number}", time)
-        if len(values) != size:
-            raise ValueError(
-                f"the data at time {time:g} have length {len(values)}, but the sensors give {size} values"
-            )
-        if np.isinf(values).any():
-            raise ValueError(f"the data at time {time:g} are infinite; NaN means not measured")
+        time, values = _row(number, row, setup.sensors.size)
         if previous is not None:
             if time < previous:
                 raise ValueError(
-                    f"observation times must increase, but go backwards from {previous:g} to {time:g}"
+                    f"times must increase, but go backwards from {previous:g} to {time:g}"
                 )
             if time == previous and number:
-                raise ValueError(
-                    f"observation times must increase, but {time:g} comes twice: merge the rows"
-                )
-            model.times(previous, time)
+                raise ValueError(f"times must increase, but {time:g} comes twice: merge the rows")
+            setup.model.times(previous, time)  # refuses a gap of too many steps
         previous = time
         yield time, values
+
+
+def _row(number: int, row: Any, size: int) -> tuple[float, Array]:
+    try:
+        time, given = row
+        if np.iscomplexobj(given):
+            raise TypeError("the values are complex")
+        values = np.ma.filled(np.ma.array(given, dtype=float, copy=True), math.nan).ravel()
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"observation {number} is not a time and numbers: {error}") from error
+    time = checks.finite(f"the time of observation {number}", time)
+    if len(values) != size:
+        raise ValueError(
+            f"the data at time {time:g} have length {len(values)}, but the sensors give {size} "
+            "values"
+        )
+    if np.isinf(values).any():
+        raise ValueError(f"the data at time {time:g} are infinite; NaN means not measured")
+    return time, values

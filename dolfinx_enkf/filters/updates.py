@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy import linalg
 
+from dolfinx_enkf import checks
 from dolfinx_enkf.filters.ensemble import Ensemble, Level
 from dolfinx_enkf.filters.gain import Gain
 from dolfinx_enkf.parallel import Array, Streams
@@ -38,7 +39,7 @@ class Stochastic(Update):
     """
 
     def __init__(self, *, centred: bool = False) -> None:
-        self.centred = centred
+        self.centred = checks.flag("centred", centred)
 
     def __call__(
         self, level: Level, number: int, gain: Gain, data: Array, streams: Streams, noise: float
@@ -49,7 +50,7 @@ class Stochastic(Update):
             perturbations -= level.principal.average(perturbations)
 
         def update(ensemble: Ensemble) -> Ensemble:
-            misfit = gain.along(data - ensemble.readings) + perturbations
+            misfit = gain.along(ensemble.misfits(data)) + perturbations
             return gain.add(ensemble, misfit / (1 + gain.variances[:, None]))
 
         return level.map(update)
@@ -68,7 +69,7 @@ class SquareRoot(Update):
     MOST_ROTATED = 2000
 
     def __init__(self, *, rotate: bool = False) -> None:
-        self.rotate = rotate
+        self.rotate = checks.flag("rotate", rotate)
 
     def __call__(
         self, level: Level, number: int, gain: Gain, data: Array, streams: Streams, noise: float

@@ -4,7 +4,7 @@ A *block* is an array with a row per unknown and a column per member. A *group* 
 ranks that share one mesh; the groups share out the members.
 """
 
-from dolfinx_enkf.parallel.failure import abort_on_uncaught_error, together
+from dolfinx_enkf.parallel.failure import abort_on_uncaught_error, together, warn
 from dolfinx_enkf.parallel.groups import Array, Groups, Indices, split, total
 from dolfinx_enkf.parallel.halo import Halo
 from dolfinx_enkf.parallel.streams import Streams
@@ -19,4 +19,5 @@ __all__ = [
     "split",
     "together",
     "total",
+    "warn",
 ]

@@ -2,9 +2,13 @@
 
 import builtins
 import functools
+import os
 import sys
+import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from types import TracebackType
 
 from mpi4py import MPI
@@ -12,6 +16,8 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_enkf.errors import ConvergenceError
+
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 @contextmanager
@@ -33,11 +39,25 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
     if first == comm.size:
         return
-    name, message = comm.bcast(failure and (_known_type(failure), str(failure)), root=int(first))
+    report = None if failure is None else (_known_type(failure), _located(failure))
+    name, message = comm.bcast(report, root=int(first))
     if failure is not None:
         raise failure
     kind = ConvergenceError if name == ConvergenceError.__name__ else getattr(builtins, name)
-    raise kind(f"{message} (on rank {first})")
+    raise kind(message)
+
+
+def warn(comm: MPI.Comm, message: str, category: type[Warning]) -> None:
+    """Warn from the first rank. If warnings are errors there, every rank of ``comm`` raises."""
+    with together(comm):
+        if comm.rank == 0:
+            warnings.warn(message, category, stacklevel=2, skip_file_prefixes=(_PACKAGE,))
+
+
+def _located(error: Exception) -> str:
+    """Return an error's message, with the rank on which it first arose."""
+    message = str(error)
+    return message if "(on rank " in message else f"{message} (on rank {MPI.COMM_WORLD.rank})"
 
 
 def _known_type(error: Exception) -> str:
@@ -65,6 +85,7 @@ def abort_on_uncaught_error() -> None:
         report(kind, error, trace)
         sys.stdout.flush()
         sys.stderr.flush()
+        time.sleep(0.3)  # the launcher drops output that it has not yet passed on
         MPI.COMM_WORLD.Abort(1)
 
     sys.excepthook = abort

@@ -56,6 +56,6 @@ class Halo:
         width = int(np.prod(rows.shape[1:]))
         received = np.empty((expected.sum(), *rows.shape[1:]), dtype=rows.dtype)
         self.comm.Alltoallv(
-            (np.ascontiguousarray(rows), sent * width), (received, expected * width)
+            [np.ascontiguousarray(rows), sent * width], [received, expected * width]
         )
         return received
