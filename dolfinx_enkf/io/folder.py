@@ -77,8 +77,8 @@ class Folder:
 
     def save(self, state: State) -> None:
         """Write a checkpoint, and keep the one before it."""
-        tables = self._history.path, self._readings.path
-        self._once(lambda: [sync(path) for path in tables if path.exists()])
+        self._once(lambda: sync(self._readings.path))
+        self._once(lambda: sync(self._history.path))
         write_state(self.path / CHECKPOINT, self._enkf, state, self._order, self.path / PREVIOUS)
 
     def _claim(self) -> None:

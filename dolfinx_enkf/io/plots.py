@@ -155,7 +155,7 @@ def history(
 def band(
     panel: "Axes", x: Array, mean: Array, std: Array, *, level: float = 0.9, label: str = "mean"
 ) -> None:
-    """Draw a mean in Matplotlib axes, with the band that holds the share ``level`` of a Gaussian."""
+    """Draw a mean in Matplotlib axes, with the band that holds a share ``level`` of a Gaussian."""
     half = special.ndtri(0.5 + checks.within("level", level, 0.0, 0.999999) / 2) * np.asarray(std)
     (line,) = panel.plot(x, mean, linewidth=1, label=label)
     style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}

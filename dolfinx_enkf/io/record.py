@@ -64,7 +64,7 @@ def record(
         progress: ``"bar"``, ``"log"`` or ``"off"``. By default a bar on a terminal, else a log.
 
     Raises:
-        FileExistsError: If the folder holds results, and neither ``resume`` nor ``overwrite`` is set.
+        FileExistsError: If the folder holds results that are neither resumed nor overwritten.
         ValueError: If the run cannot be resumed. The folder is then left as it is.
     """
     if not isinstance(enkf, Filter):

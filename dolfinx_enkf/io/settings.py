@@ -1,6 +1,7 @@
 """Describe a run, so that its results can be traced and repeated."""
 
 import datetime
+import inspect
 import math
 import os
 import platform
@@ -18,21 +19,21 @@ from slepc4py import SLEPc
 
 from dolfinx_enkf.filters.filter import Filter
 
+_PROBLEM = ("model", "sensors", "prior", "model_noise")
+_OPTIONS = ("surrogate", "inflation", "analysis", "localisation", "outliers")
+_STATES = ("model", "mean", "F", "u", "u_t")  # arguments that are too large, or differ by rank
 _LONGEST = 64  # entries of an array that are written out
 
 
 def describe(enkf: Filter, observations: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return the settings of a run as plain data. Call it on all ranks."""
-    options = (
-        ["surrogate", "inflation", "analysis", "localisation", "outliers", "model_noise", "prior", "sensors", "model"]
-    )
     return {
         "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "command": sys.argv,
         "estimator": type(enkf).__name__,
         "members": list(enkf.members),
         "seed": enkf.seed,
-        **{name: _plain(getattr(enkf, name), depth=2) for name in options},
+        **{name: _plain(getattr(enkf, name)) for name in (*_PROBLEM, *_OPTIONS)},
         "unknowns": enkf.model.comm.allreduce(int(enkf.model.size)),
         "ranks": enkf.comm.size,
         "ranks_per_member": enkf.model.comm.size,
@@ -44,8 +45,8 @@ def describe(enkf: Filter, observations: Any, settings: Mapping[str, Any]) -> di
     }
 
 
-def _plain(value: Any, depth: int = 1) -> Any:
-    """Turn a value into JSON's types. The package's objects show their public attributes."""
+def _plain(value: Any, depth: int = 2) -> Any:
+    """Turn a value into JSON's types. The package's objects show their arguments."""
     if isinstance(value, np.ndarray | np.generic):
         return _plain(value.tolist()) if value.size <= _LONGEST else f"array {value.shape}"
     if isinstance(value, float):
@@ -59,19 +60,12 @@ def _plain(value: Any, depth: int = 1) -> Any:
     if isinstance(value, os.PathLike | datetime.date):
         return str(value)
     if depth and type(value).__module__.startswith("dolfinx_enkf"):
+        names = [n for n in inspect.signature(type(value)).parameters if n not in _STATES]
         own = {
-            name: _plain(entry, depth - 1)
-            for name, entry in getattr(value, "__dict__", {}).items()
-            if not name.startswith("_") and (name == "parameters" or _is_setting(entry))
+            name: _plain(getattr(value, name), depth - 1) for name in names if hasattr(value, name)
         }
         return {"type": type(value).__name__, **own}
     return getattr(value, "__qualname__", type(value).__name__)
-
-
-def _is_setting(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return len(value) <= _LONGEST and all(map(_is_setting, value))
-    return value is None or isinstance(value, str | int | float | np.ndarray | np.generic)
 
 
 def _versions() -> dict[str, str]:
