@@ -2,9 +2,7 @@
 
 import numpy as np
 import pytest
-import ufl
 import weak_forms as forms
-from dolfinx import fem
 
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.assembly import LaneForm, PlainForm

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
-from ufl import avg, div, dot, ds, dS, dx, grad, inner, jump
+from ufl import avg, div, dot, dS, ds, dx, grad, inner, jump
 
 import dolfinx_enkf as da
 

@@ -212,7 +212,6 @@ class Constraints:
         x[:, np.flatnonzero(failed)] = np.nan
         if (failed & (total(self._layout.comm, bad) == 0)).any():
             raise ConvergenceError(
-                "the algebraic equations could not be solved. If an algebraic field is defined "
-                "only up to a constant, as a pressure can be, fix it at one point with a "
-                "Dirichlet condition"
+                "the algebraic equations could not be solved: check that they determine their "
+                "fields, and that the elements are stable for them"
             )

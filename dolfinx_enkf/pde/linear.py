@@ -115,6 +115,9 @@ class BlockSolve:
         options: PETSc options.
         rough: Whether an approximate inverse is enough.
 
+    Attributes:
+        cost: About how many solves for eight members the set-up is worth.
+
     Raises:
         numpy.linalg.LinAlgError: If the matrix is singular.
     """
@@ -130,7 +133,7 @@ class BlockSolve:
     ) -> None:
         self._halo, self._free = halo, free[: halo.owned, None]
         linear = {k: v for k, v in (options or {}).items() if not k.startswith("snes_")}
-        self._lu = None
+        self._lu, self.rough = None, rough
         if halo.comm.size == 1 and not linear:
             self._lu = BlockLU(matrix, free, rough=rough)
             self.cost = self._lu.fill

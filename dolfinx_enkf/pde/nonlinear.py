@@ -18,6 +18,7 @@ from dolfinx_enkf.pde.linear import (
     with_direct_solver,
     with_fixed_rows,
 )
+from dolfinx_enkf.pde.progress import Progress
 
 _TOLERANCES = {"snes_stol": 1e-11, "snes_rtol": 1e-11, "snes_atol": 1e-50, "snes_max_it": 30}
 # A residual that has fallen by any factor can still be large, so Newton stops on its step alone.
@@ -25,9 +26,6 @@ _NEWTON = {"snes_stol": 1e-10, "snes_rtol": 0.0, "snes_atol": 1e-50, "snes_max_i
 _BLOCK = {"snes_type": "nrichardson", "snes_linesearch_type": "none", "snes_max_funcs": 10**6}
 _SHARED_OPTIONS = (*_TOLERANCES, "snes_monitor", "snes_converged_reason", "snes_view")
 _SLOW_RATE = 0.25  # from here on, Anderson acceleration is worth its cost
-_NOISE = 1e-9  # an update that stagnates below this share of the state is round-off
-_SMALLEST_FIELD = 1e-5  # a field below this share of the state is judged as if it were that big
-_DIVERGED = 1e8  # growth of an update at which a member leaves the shared iteration
 _OUTLIER = 30.0  # a member this many times the median size has no say in the shared Jacobian
 _PROBE = 1e-4  # relative change of state with which the shared Jacobian is checked
 _LEAST_RESPONSE = 1e-2  # the share of that change that an update must undo
@@ -41,54 +39,6 @@ class System(Protocol):
 
     def jacobian(self, x: Array, data: Sequence[Array]) -> sparse.csr_array:
         """Return the local Jacobian at one member's vectors."""
-
-
-class _Progress:
-    """Judges each member's convergence from the size of its updates, field by field.
-
-    Attributes:
-        converged: Members whose updates are small enough.
-        unproven: Those among them whose updates were small without being seen to shrink.
-        broken: Members that diverged.
-        rate: The slowest contraction in the last iteration.
-    """
-
-    def __init__(self, snes: PETSc.SNES, scales: Array, least_rate: float) -> None:
-        self._rtol, self._atol, self._stol, _ = snes.getTolerances()
-        whole = np.linalg.norm(scales, axis=0)
-        self._scales = np.maximum(scales, _SMALLEST_FIELD * whole)
-        self._least_rate = least_rate
-        self._sizes: list[Array] = []
-        self.converged = np.zeros(scales.shape[1], dtype=bool)
-        self.broken, self.unproven = self.converged.copy(), self.converged.copy()
-        self.rate = 0.0
-
-    @property
-    def iterations(self) -> int:
-        return len(self._sizes)
-
-    def record(self, norms: Array) -> None:
-        whole = np.linalg.norm(norms, axis=0)
-        active = ~(self.converged | self.broken)
-        if not self._sizes:  # the first update gives a scale to a state that starts from zero
-            self._scales = np.maximum(self._scales, np.maximum(norms, _SMALLEST_FIELD * whole))
-            self._scales = np.maximum(self._scales, 1e-300)
-            self._first = whole
-        size = (norms / self._scales).max(axis=0)
-        left = np.ones_like(size)  # the error that remains after this update, as a share of it
-        stalled = np.zeros_like(active)
-        if self._sizes:
-            rates = size / self._sizes[-1]
-            self.rate = float(np.max(rates, initial=0.0, where=active & np.isfinite(rates)))
-            rates = np.clip(np.nan_to_num(rates), self._least_rate, 0.9)
-            left, stalled = rates / (1 - rates), rates >= 0.9
-        self.broken |= active & ~(whole < np.minimum(1e100, _DIVERGED * self._first + 1e-300))
-        enough = np.maximum(self._atol, self._rtol * self._first)
-        small = (left * size <= self._stol) | (left * whole <= enough)
-        done = active & ~self.broken & (small | (stalled & (size <= _NOISE)))
-        self.unproven |= done & (stalled | (not self._sizes)) & (whole > 0)
-        self.converged |= done
-        self._sizes.append(size)
 
 
 class BlockSolver:
@@ -186,10 +136,9 @@ class BlockSolver:
             arrays = arrays if typical.all() else [array[:, typical] for array in arrays]
             mean, *rest = (array.mean(axis=1) for array in arrays)
             matrix = system.jacobian(mean, rest)
+            rough = self._rough and _fits_single_precision(self._norms(x))
         try:
-            self._inverse = BlockSolve(
-                matrix, self._halo, self._free, self._options, rough=self._rough
-            )
+            self._inverse = BlockSolve(matrix, self._halo, self._free, self._options, rough=rough)
         except np.linalg.LinAlgError:
             return False
         return True
@@ -219,7 +168,10 @@ class BlockSolver:
         snes, function, update = self._block_solver(x.shape[1])
         inverse = self._inverse
         assert inverse is not None
-        progress = _Progress(snes, self._norms(x), min(self._rate, _SLOW_RATE))
+        scales = self._norms(x)
+        if inverse.rough and not _fits_single_precision(scales):
+            return np.ones(x.shape[1], dtype=bool)
+        progress = Progress(snes, scales, min(self._rate, _SLOW_RATE))
         anderson: Anderson | None = None
 
         def evaluate(_: PETSc.SNES, vector: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -258,7 +210,7 @@ class BlockSolver:
                 failed |= progress.unproven & ~self._responds(system, x, data, count)
         return failed
 
-    def _account(self, progress: _Progress, columns: int) -> None:
+    def _account(self, progress: Progress, columns: int) -> None:
         """Add up the iterations that a fresh Jacobian would have saved."""
         self.iterations += progress.iterations
         if progress.iterations > 1:
@@ -304,3 +256,10 @@ class BlockSolver:
             self.newton.solve(None, self._solution)
         finite = not halo.comm.allreduce(not np.isfinite(unpack(self._solution)).all())
         return bool(self.newton.getConvergedReason() > 0 and finite)
+
+
+def _fits_single_precision(norms: Array) -> bool:
+    """Tell whether no member's update can underflow, and few members' can overflow."""
+    sizes = norms.max(axis=0)
+    tiny, huge = (sizes > 0) & (sizes < 1e-12), sizes > 1e12
+    return not tiny.any() and 2 * np.count_nonzero(huge) <= len(sizes)

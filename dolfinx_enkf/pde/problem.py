@@ -10,14 +10,15 @@ from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.pde.nonlinear import BlockSolver
 from dolfinx_enkf.pde.residual import Residual
 from dolfinx_enkf.pde.state import StateLayout
-from dolfinx_enkf.pde.structure import Structure, dirichlet_rows
+from dolfinx_enkf.pde.structure import Structure, dirichlet_rows, reference_rows
 
 
 class Problem:
     """What the time stepper, the constraints and the Galerkin model all work from.
 
     Attributes:
-        fixed: The local rows of ``u`` that have a Dirichlet condition.
+        fixed: The local rows of ``u`` that have a Dirichlet condition, or that give a pressure
+            its reference value.
     """
 
     def __init__(
@@ -34,6 +35,7 @@ class Problem:
         self._bcs, self._time, self._update = list(bcs), time, update
         self.autonomous = time is None and update is None
         self.fixed = dirichlet_rows(residual.space, self._bcs)
+        self.fixed |= reference_rows(residual, structure, self.fixed)
         self._fixed_rows = np.flatnonzero(self.fixed)
 
     def set_time(self, time: float) -> None:

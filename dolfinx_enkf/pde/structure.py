@@ -107,6 +107,36 @@ def _rows_with_parameters(residual: Residual, inputs: list[np.ndarray]) -> np.nd
     return np.asarray(np.abs(values[:, 0] - values[:, 1]) > 0)
 
 
+def reference_rows(residual: Residual, structure: Structure, fixed: np.ndarray) -> np.ndarray:
+    """Mark one row, to be held at zero, of each multiplier that is defined up to a constant.
+
+    Raises:
+        ValueError: If a slaved field is defined only up to a constant.
+    """
+    space, halo = residual.space, halo_of(residual.space)
+    marks = np.zeros((halo.size, 1))
+    if structure.differential.all():
+        return marks[:, 0] > 0
+    with residual.trial_state() as inputs, np.errstate(all="ignore"):
+        jacobian = residual.jacobian(inputs, 1.0, 0.0)
+    for number in np.flatnonzero(~structure.differential):
+        ones = (structure.field_of_row == number).astype(float)
+        sums = halo.reverse(np.c_[jacobian @ ones, abs(jacobian) @ ones])[: halo.owned]
+        sums = np.abs(sums[~fixed[: halo.owned]])
+        felt = ones[fixed].any() or (sums[:, 0] > 1e-12 * sums[:, 1].max(initial=0.0)).any()
+        if halo.comm.allreduce(bool(felt)):
+            continue
+        if structure.slaved[number]:
+            raise ValueError(
+                f"field {number} is defined only up to a constant: fix it at one point with a "
+                "Dirichlet condition"
+            )
+        cells = np.asarray(space.mesh.topology.original_cell_index)
+        first = min(halo.comm.allgather(cells.min(initial=np.iinfo(np.int64).max)))
+        marks[cell_dofs(fields_of(space)[number])[cells == first, 0]] = 1.0
+    return halo.forward(halo.reverse(marks))[:, 0] > 0
+
+
 def with_matching_equations(
     form: ufl.Form, structure: Structure, bcs: Sequence[fem.DirichletBC]
 ) -> ufl.Form | None:

@@ -1,0 +1,71 @@
+"""The compiled arithmetic on blocks, and its NumPy twin, against dense algebra."""
+
+from contextlib import nullcontext
+from unittest import mock
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dolfinx_enkf.pde import blocks
+from dolfinx_enkf.pde.anderson import Anderson
+from dolfinx_enkf.pde.lu import BlockLU
+
+seeded = settings(max_examples=40, deadline=None, derandomize=True, database=None)
+shapes = given(st.integers(1, 40), st.integers(1, 110), st.integers(0, 99), st.booleans())
+
+
+def kernels(compiled):
+    return nullcontext() if compiled else mock.patch.object(blocks, "kernels", lambda: None)
+
+
+def random_matrix(rng, rows, columns):
+    return rng.standard_normal((rows, columns)) * (rng.random((rows, columns)) < 0.2)
+
+
+@seeded
+@shapes
+def test_products_sums_and_squares(rows, columns, seed, compiled):
+    rng = np.random.default_rng(seed)
+    matrix, x = random_matrix(rng, 7, rows), rng.standard_normal((rows, columns))
+    y, wide = rng.standard_normal((7, columns)), blocks.padded(x)
+    labels = rng.integers(3, size=rows, dtype=np.int32)
+    with kernels(compiled):
+        product = blocks.multiply(blocks.compact(matrix), np.asfortranarray(x), plus=y)
+        combined = blocks.combine([2, -0.5], [wide, wide**2])
+        squares = blocks.squares(wide, labels, 3)
+    np.testing.assert_allclose(product, matrix @ x + y, atol=1e-12)
+    np.testing.assert_allclose(combined[:, :columns], 2 * x - x**2 / 2, atol=1e-12)
+    np.testing.assert_allclose(squares[:, :columns], np.eye(3)[labels].T @ x**2)
+
+
+@pytest.mark.parametrize(("rough", "tolerance"), [(False, 1e-10), (True, 5e-3)])
+@seeded
+@shapes
+def test_lu_of_a_badly_scaled_matrix(rough, tolerance, rows, columns, seed, compiled):
+    rng = np.random.default_rng(seed)
+    free = rng.random(rows) < 0.8
+    matrix = (random_matrix(rng, rows, rows) + 8 * np.eye(rows)) * 10 ** rng.uniform(
+        -6, 6, (rows, 1)
+    )
+    x = rng.standard_normal((rows, columns)) * free[:, None]
+    rhs = np.where(free[:, None], matrix @ x, np.nan)
+    with kernels(compiled):
+        solution = BlockLU(blocks.compact(matrix), free, rough=rough).solve(blocks.padded(rhs))
+    np.testing.assert_allclose(solution[:, :columns], x, atol=tolerance)
+
+
+@pytest.mark.parametrize("entry", [0.0, np.nan])
+def test_lu_refuses_a_singular_matrix(entry):
+    with pytest.raises(np.linalg.LinAlgError):
+        BlockLU(blocks.compact(np.diag([1.0, entry])), np.ones(2, dtype=bool), rough=False)
+
+
+def test_anderson_solves_small_linear_systems_that_plain_iteration_cannot():
+    rng = np.random.default_rng(0)
+    slopes, exact = rng.uniform(0.2, 4, (3, 5)), rng.standard_normal((3, 5))
+    x, anderson = np.zeros((3, 5)), Anderson()
+    for _ in range(8):
+        x = x - anderson(x, slopes * (x - exact))
+    np.testing.assert_allclose(x, exact, atol=1e-8)
