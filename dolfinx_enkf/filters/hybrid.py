@@ -1,63 +1,47 @@
-"""The default inflation."""
+r"""The default inflation: a static covariance for the errors that the ensemble has missed.
+
+The forecast error is taken to have the covariance :math:`P + \beta B`, where :math:`P` is the
+ensemble's and :math:`B` is static. The weight is zero until the innovations prove otherwise, so
+with a right prior and model this is the published filter. ``docs/default-filter.md`` gives the
+reasons for each step.
+"""
 
 import weakref
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
 
 from dolfinx_enkf.filters.analysis import Analysis
 from dolfinx_enkf.filters.inflation import Inflation
+from dolfinx_enkf.filters.likelihood import Likelihood
 from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import spread_along
 from dolfinx_enkf.filters.static import StaticCovariance
-from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.parallel import Array, total
+
+# Evidence is twice the log of a likelihood ratio. Its mean is 1/2 if the ensemble is right.
+_SIGNIFICANT = 5.4  # the 1% level for one window
+_ALLOWANCE = 2.0  # evidence that each window is forgiven, in the running total ...
+_PROOF = 20.0  # ... which must reach this before the ensemble is overruled
+_LEARNING_RATE = 0.2  # per analysis, in the running correlation of the increments
+_MOST_CORRELATED = 0.98
 
 
-class _Likelihood:
-    def __init__(self, analysis: Analysis, static: StaticCovariance) -> None:
-        gain = analysis.gain
-        felt = gain.variances > 1e-4
-        self._root = static.directions.T @ (
-            gain.directions[:, felt] * np.sqrt(gain.variances[felt])
-        )
-        self._innovation = static.directions.T @ analysis.innovation
-        self._static = static
-
-    def fit(self, weight: float) -> tuple[float, float, Array]:
-        scale = 1 / np.sqrt(1 + weight * self._static.variances)
-        root, innovation = self._root * scale[:, None], self._innovation * scale
-        factor = linalg.cho_factor(np.eye(root.shape[1]) + root.T @ root, check_finite=False)
-        inside = linalg.cho_solve(factor, root.T @ innovation, check_finite=False)
-        rest = innovation - root @ inside
-        log_determinant = 2 * (np.log(factor[0].diagonal()).sum() - np.log(scale).sum())
-        return float(rest @ rest + inside @ inside), float(log_determinant), scale * rest
-
-    def cost(self, weight: float) -> float:
-        return sum(self.fit(weight)[:2])
-
-    def best(self) -> tuple[float, float]:
-        variances = self._static.variances
-        if not variances[-1] > 0:
-            return 0.0, 0.0
-        seen = variances > 0
-        low = np.log(1e-3 / variances[-1])
-        high = np.log((1 + self._innovation @ self._innovation) / np.median(variances[seen]))
-        grid = np.linspace(low, high, 9)
-        i = int(np.argmin([self.cost(np.exp(x)) for x in grid]))
-        found = optimize.minimize_scalar(
-            lambda x: self.cost(np.exp(x)),
-            bounds=(grid[max(i - 1, 0)], grid[min(i + 1, 8)]),
-            method="bounded",
-            options={"xatol": 0.05},
-        )
-        return float(np.exp(found.x)), self.cost(0.0) - found.fun
+class _Memory(NamedTuple):
+    doubt: float = 0.0  # the running total of the evidence
+    pooled: float = 0.0  # the weight, estimated from the windows since the last correction
+    variance: float = 0.0  # the variance of that estimate
+    correlation: float = 0.0  # between one increment of the mean and the next
 
 
 class Hybrid(Inflation):
+    """Corrects the mean with a static covariance when the innovations call for it, and counts the
+    error that this leaves in the reported spread. It has no settings.
+    """
+
     def __init__(self) -> None:
-        self._statics: weakref.WeakKeyDictionary[Setup, StaticCovariance] = (
-            weakref.WeakKeyDictionary()
-        )
+        self._statics: weakref.WeakKeyDictionary[Setup, StaticCovariance]
+        self._statics = weakref.WeakKeyDictionary()
 
     def __call__(self, analysis: Analysis) -> None:
         setup, gain = analysis.setup, analysis.gain
@@ -65,23 +49,63 @@ class Hybrid(Inflation):
             self._statics[setup] = StaticCovariance(setup, analysis.streams.seed)
         static = self._statics[setup]
         static.look(analysis)
-        likelihood = _Likelihood(analysis, static)
-        weight, evidence = setup.groups.agreed(likelihood.best)
-        if evidence < 6:
-            return
-        analysis.chi2, analysis.log_determinant, solved = likelihood.fit(weight)
-        solved = static.directions @ solved[:, None]
-        noise = analysis.streams.normal("static", range(static.draws.shape[1]), len(solved))
-        readings = np.sqrt(weight) * static.draw_readings + noise / np.sqrt(noise.shape[1])
-        damped = static.directions @ (
-            static.directions.T @ readings / (1 + weight * static.variances[:, None])
+        likelihood = Likelihood(
+            analysis.innovation,
+            (gain.variances, gain.directions),
+            (static.variances, static.directions),
         )
-        crossed = weight * static.cross(np.hstack([solved, damped]))
-        correction = crossed[:, :1]
-        old = gain.directions.T @ analysis.innovation / (1 + gain.variances)
-        shift = correction + gain.cross @ (gain.directions.T @ solved - old[:, None])
-        mean = analysis.levels[0].principal.mean() + shift
-        levels = [level.map(lambda e: e.shifted(mean - e.mean())) for level in analysis.levels]
-        left = np.sqrt(weight) * static.draws - crossed[:, 1:]
-        levels = spread_along(levels, correction, analysis.streams, "correction")
-        analysis.levels, analysis.unresolved = levels, left
+        weight, evidence = setup.groups.agreed(likelihood.best)
+        doubt, pooled, variance, correlation = _Memory(*analysis.memory.get("hybrid", ()))
+        doubt = float(np.clip(doubt + evidence - _ALLOWANCE, 0.0, 2 * _PROOF))
+        slope, information = likelihood.near_zero()
+        if evidence >= _SIGNIFICANT and doubt >= _PROOF:
+            latest = _correlation_with_last(
+                analysis, _correct(analysis, static, likelihood, weight)
+            )
+            # An increment that is mostly sensor noise says little about the error's persistence.
+            signal = evidence / (evidence + len(analysis.innovation))
+            correlation += _LEARNING_RATE * signal * (latest - correlation)
+            variance = min(weight**2, 1 / information) if information else weight**2
+            hidden, pooled = weight, min(weight, np.sqrt(_PROOF * variance))
+        else:
+            # An error too small for one window to show may remain: allow one standard error.
+            analysis.fields.pop("increment", None)
+            variance /= 1 + variance * information
+            pooled += variance * (slope - information * pooled)
+            hidden = max(pooled, 0.0) + np.sqrt(variance)
+        analysis.memory["hybrid"] = np.array([doubt, pooled, variance, correlation])
+        if hidden:
+            # An error that takes many windows to show is that many times larger than it looks.
+            c = np.clip(correlation, 0.0, _MOST_CORRELATED)
+            left = static.left_by_analysis(hidden, analysis.streams)
+            analysis.unresolved = np.sqrt((1 + c) / (1 - c)) * left
+
+
+def _correct(
+    analysis: Analysis, static: StaticCovariance, likelihood: Likelihood, weight: float
+) -> Array:
+    """Move every ensemble to the mean that the hybrid gain gives, and return its increment."""
+    gain = analysis.gain
+    analysis.chi2, analysis.log_determinant, solved = likelihood.fit(weight)
+    correction = weight * static.cross(solved[:, None])
+    applied = gain.directions.T @ analysis.innovation / (1 + gain.variances)
+    revision = gain.cross @ (gain.directions.T @ solved - applied)[:, None]
+    mean = analysis.levels[0].principal.mean() + revision + correction
+    levels = [level.map(lambda e: e.shifted(mean - e.mean())) for level in analysis.levels]
+    # The members missed this direction, and the correction is itself uncertain: they take it up.
+    analysis.levels = spread_along(levels, correction, analysis.streams, "correction")
+    return mean - analysis.forecast[0].principal.mean()
+
+
+def _correlation_with_last(analysis: Analysis, increment: Array) -> float:
+    """Return the cosine between this increment and the last, averaged over the model's fields."""
+    setup, last = analysis.setup, analysis.fields.get("increment")
+    analysis.fields["increment"] = increment[:, 0]
+    if last is None:
+        return 0.0
+    pair = np.column_stack([increment, last])
+    images = setup.norms[0].apply(pair)
+    fields = [part.rows for part in setup.model.parts if part.kind == "state"]
+    grams = total(setup.model.comm, [pair[rows].T @ images[rows] for rows in fields])
+    lengths = np.sqrt(grams[:, 0, 0] * grams[:, 1, 1])
+    return float(np.mean(grams[:, 0, 1] / np.where(lengths > 0, lengths, 1.0)))

@@ -19,10 +19,8 @@ class StaticCovariance:
     ``H`` is the sensors' derivative along them at the mean forecast.
 
     Attributes:
-        draws: Columns ``b`` such that the sum of ``b bᵀ`` is about ``B``.
         variances: The eigenvalues of the whitened ``H B Hᵀ``.
         directions: Its eigenvectors.
-        draw_readings: The whitened ``H b``.
     """
 
     def __init__(self, setup: Setup, seed: int) -> None:
@@ -33,7 +31,7 @@ class StaticCovariance:
         with together(groups.peers):
             mine = self._prior.deviations(Streams(seed).generators("static", groups.share(count)))
         self._samples = groups.gather(mine) / np.sqrt(count)
-        self.draws = self._samples[:, :_DRAWS] * np.sqrt(count / _DRAWS)
+        self._draws = self._samples[:, :_DRAWS] * np.sqrt(count / _DRAWS)
         self._used: np.ndarray | None = None
         if self._matrix is not None:
             self._readings = total(setup.model.comm, self._matrix @ self._samples)
@@ -52,7 +50,7 @@ class StaticCovariance:
             )
             self.variances = np.where(values > 1e-13 * values[-1], values, 0.0)
             scale = np.sqrt(self._samples.shape[1] / _DRAWS)
-            self.draw_readings = noise.whiten(self._readings[used, :_DRAWS]) * scale
+            self._draw_readings = noise.whiten(self._readings[used, :_DRAWS]) * scale
             self._used, self._noise = used, noise
 
     def cross(self, weights: Array) -> Array:
@@ -62,6 +60,13 @@ class StaticCovariance:
         if self._exact:
             return self._prior.covariance(self._matrix.T @ spread)  # type: ignore[union-attr]
         return self._samples @ (self._readings.T @ spread)
+
+    def left_by_analysis(self, weight: float, streams: Streams) -> Array:
+        """Return columns for the error that an analysis with ``weight * B`` alone would leave."""
+        noise = streams.normal("static", range(_DRAWS), len(self.variances)) / np.sqrt(_DRAWS)
+        readings = self.directions.T @ (np.sqrt(weight) * self._draw_readings + noise)
+        solved = self.directions @ (readings / (1 + weight * self.variances[:, None]))
+        return np.asarray(np.sqrt(weight) * self._draws - weight * self.cross(solved))
 
     def _exact_matrix(self) -> Array:
         matrix, groups = self._matrix, self._setup.groups
