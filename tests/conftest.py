@@ -1,12 +1,38 @@
-"""Fixtures that the whole suite shares."""
+"""Fixtures and hooks that the whole suite shares."""
 
 import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
+from mpi4py import MPI
+
 import pytest
+from hypothesis import settings
+
+# Every rank must draw the same examples, and the first call of a test may compile a form.
+settings.register_profile("suite", derandomize=True, deadline=None, database=None)
+settings.load_profile("suite")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    """Let the first rank report for all."""
+    if MPI.COMM_WORLD.rank > 0:
+        config.get_terminal_writer().write = lambda *text, **markup: None
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_logreport(report):
+    """End the whole job when a rank fails, since the others may be waiting for it."""
+    world = MPI.COMM_WORLD
+    if report.failed and world.size > 1:
+        message = f"\nFAILED on rank {world.rank}: {report.nodeid}\n{report.longreprtext}"
+        print(message, file=sys.__stderr__, flush=True)
+        time.sleep(0.5)  # mpirun drops the output that it has not passed on yet
+        world.Abort(1)
 
 
 @pytest.fixture(scope="session")
@@ -17,8 +43,27 @@ def mpirun():
 
     def run(ranks, *arguments, timeout=240, check=True, **options):
         command = [launcher, "-n", str(ranks), sys.executable, *map(str, arguments)]
-        done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+        # os.environ lacks what MPI_Init has put in this process's environment, as it should.
+        options.setdefault("env", dict(os.environ))
+        text = options.pop("input", "")
+        pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
+        with subprocess.Popen(command, text=True, **pipes, **options) as job:
+            try:
+                output = job.communicate(text, timeout=timeout)
+            except BaseException:
+                _end(job)
+                raise
+        done = subprocess.CompletedProcess(command, job.returncode, *output)
         assert not check or done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
         return done
 
     return run
+
+
+def _end(job):
+    """Give mpirun the chance to end its ranks before it is killed."""
+    job.terminate()
+    try:
+        job.wait(5)
+    except subprocess.TimeoutExpired:
+        job.kill()

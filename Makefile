@@ -1,0 +1,88 @@
+# make setup | demo | test | test-slow | lint | docs. See docs/installation.md.
+#
+#   PYTHON=/path/to/python   build the environment with this Python (3.12 or later)
+#   VENV=                    install nothing, and use the FEniCSx environment that is active
+#   RANKS=8                  ranks for the demo
+
+VENV := .venv
+RANKS ?= 2
+DEMO_FLAGS ?= --windows 200
+TEST_RANKS ?= 2
+TEST_WORKERS ?= 2
+MPI_SECONDS ?= 900
+
+BIN := $(if $(VENV),$(VENV)/bin/)
+PY := $(if $(VENV),$(BIN)python,$(or $(PYTHON),python3))
+READY := $(if $(VENV),$(VENV)/.ready)
+DOCS_READY := $(if $(VENV),$(VENV)/.docs-ready)
+INSTALL := $(PY) -m pip install --disable-pip-version-check --quiet
+RECENT := -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 12))'
+
+.PHONY: help setup demo test test-serial test-mpi test-slow lint docs
+.NOTPARALLEL:
+
+help:
+	@echo "make setup      build .venv with FEniCSx and this package (the others do so when needed)"
+	@echo "make demo       run a twin experiment on the quasi-geostrophic equations"
+	@echo "make test       run the tests, on one rank and then under mpirun"
+	@echo "make test-slow  run the long tests"
+	@echo "make lint       run ruff and mypy"
+	@echo "make docs       build the API reference in build/api"
+
+setup: $(READY)
+
+demo: setup
+	$(BIN)mpirun -n $(RANKS) $(PY) demos/qge_arb_ml.py $(DEMO_FLAGS)
+
+test: test-serial test-mpi
+
+# Each worker is an MPI job of its own, with one rank. A file stays on one worker, to share models.
+test-serial: setup
+	$(PY) -m pytest -q -n $(TEST_WORKERS) --dist loadfile $(PYTEST_FLAGS)
+
+# A signal cannot interrupt a rank that waits in MPI, so a thread keeps each test's time-out.
+test-mpi: setup
+	MPIEXEC_TIMEOUT=$(MPI_SECONDS) $(BIN)mpirun -n $(TEST_RANKS) $(PY) -m pytest -q \
+		-m "mpi and not slow" -p no:cacheprovider --timeout 300 --timeout-method thread $(PYTEST_FLAGS)
+
+test-slow: setup
+	$(PY) -m pytest -m slow --timeout 3600 $(PYTEST_FLAGS)
+
+lint: setup
+	$(PY) -m ruff check .
+	$(PY) -m ruff format --check .
+	$(PY) -m mypy
+
+docs: $(DOCS_READY)
+	$(PY) -m sphinx -q -E --fail-on-warning docs/api build/api
+	@echo "The API reference is in build/api/index.html"
+
+ifneq ($(VENV),)
+# Each candidate is run, because a pyenv shim is on the PATH even when its version is not active.
+$(VENV)/bin/python:
+	@if [ -n "$(PYTHON)" ]; then set -- "$(PYTHON)"; else \
+		pyenv="$$(pyenv root 2>/dev/null || echo "$${PYENV_ROOT:-$$HOME/.pyenv}")"; \
+		set -- python3.12 python3.13 "$$pyenv"/versions/3.1[23]*/bin/python \
+			python3 python3.14 python "$$pyenv"/versions/*/bin/python; \
+	fi; \
+	for python in "$$@"; do \
+		if "$$python" $(RECENT) 2>/dev/null; then \
+			echo "Creating $(VENV) with $$python"; exec "$$python" -m venv "$(VENV)"; \
+		fi; \
+	done; \
+	echo "$(if $(PYTHON),$(PYTHON) is not,Found no) Python 3.12 or later with the venv module." >&2; \
+	echo "Install one (apt install python3.12-venv python3.12-dev, or pyenv install 3.12)," >&2; \
+	echo "or name it: make setup PYTHON=/path/to/python" >&2; \
+	exit 1
+
+$(READY): pyproject.toml | $(VENV)/bin/python
+	@command -v $(CC) >/dev/null || \
+		{ echo "FEniCSx needs a C and a C++ compiler: apt install build-essential" >&2; exit 1; }
+	@echo "Installing FEniCSx and dolfinx_enkf in $(VENV), which takes about a minute"
+	$(INSTALL) --editable ".[wheels,dev]"
+	@touch $@
+
+$(DOCS_READY): $(READY)
+	$(INSTALL) --editable ".[docs]"
+	@touch $@
+endif
