@@ -1,0 +1,78 @@
+"""Refuse at the start a run that cannot fit in memory."""
+
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx_enkf import checks
+from dolfinx_enkf.filters.setup import Setup
+from dolfinx_enkf.parallel import together
+from dolfinx_enkf.pde.model import Model
+
+VARIABLE = "DOLFINX_ENKF_MEMORY_GB"
+_START_COPIES = 3  # of every member in the first analysis, which is made in the full space
+_STEP_COPIES = 7  # of a full-order member in a step: its last stages, and both ends
+_SENSOR_COPIES = 4  # of a matrix over pairs of readings
+
+
+def check_memory(
+    setup: Setup, members: Sequence[int], full_order: int, *, hybrid: bool, localised: bool
+) -> None:
+    """Raise a ``ValueError`` on all ranks if the ranks of one machine need more than it has.
+
+    The estimate is on the low side: it leaves out the basis, whose size is not known in advance.
+
+    Args:
+        setup: The problem.
+        members: The size of each level.
+        full_order: How many of the levels take full-order steps.
+        hybrid: Whether the filter has the default inflation.
+        localised: Whether it is localised.
+    """
+    model, groups, readings = setup.model, setup.groups, setup.sensors.size
+    shares = [len(groups.share(size)) for size in members]
+    rows = model.output_size
+    finite_elements = isinstance(model, Model)
+    # A sparse factorisation in two dimensions has about 6 log2(n) entries in a row.
+    factors = 6 * math.log2(max(rows, 2)) * rows * 3 if finite_elements else 0
+    start = _START_COPIES * model.size * sum(shares)
+    stepping = (_STEP_COPIES if finite_elements else 2) * rows * max(shares[:full_order], default=0)
+    side = readings if hybrid or localised else min(readings, sum(members))
+    needs = {
+        "members (use fewer, or more machines)": max(start, stepping) + 3 * readings * sum(shares),
+        "sparse factors (raise ranks_per_member, or start fewer ranks on a machine)": factors,
+        "readings (use fewer, or leave out localisation and the default inflation)": (
+            _SENSOR_COPIES * side**2 + (3 * model.size * readings if localised else 0)
+        ),
+    }
+    machine = MPI.Get_processor_name()
+    here = [theirs for name, theirs in groups.world.allgather((machine, needs)) if name == machine]
+    gigabytes = {part: 8e-9 * sum(theirs[part] for theirs in here) for part in needs}
+    with together(groups.world):
+        if sum(gigabytes.values()) > (available := available_gigabytes()):
+            parts = "; ".join(f"{size:.3g} GB for {part}" for part, size in gigabytes.items())
+            raise ValueError(
+                f"this run needs at least {sum(gigabytes.values()):.3g} GB of memory for the "
+                f"{len(here)} rank(s) on one machine, which has {available:.3g} GB: {parts}. "
+                f"If more is available, set {VARIABLE}"
+            )
+
+
+def available_gigabytes() -> float:
+    """Return the machine's memory, or the container's or batch job's limit if that is lower."""
+    if VARIABLE in os.environ:
+        try:
+            return checks.positive(VARIABLE, float(os.environ[VARIABLE]))
+        except ValueError as error:
+            raise ValueError(f"{VARIABLE} must be a positive number of gigabytes") from error
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    root, own = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+    lines = own.read_text().splitlines() if own.exists() else []
+    group = root / next((line[4:] for line in lines if line.startswith("0::/")), "")
+    for file in (folder / "memory.max" for folder in (group, *group.parents)):
+        if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits) / 1e9
