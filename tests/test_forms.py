@@ -16,6 +16,8 @@ SLOW = [
     forms.supg,
     forms.cahn_hilliard,
     forms.switched,
+    forms.curved,
+    forms.symmetric_tensor,
 ]
 every_case = pytest.mark.parametrize(
     "case",

@@ -124,6 +124,17 @@ def test_a_slaved_field_follows_from_the_state_and_its_boundary_values():
     assert model.norm(state) == pytest.approx(2.0)
 
 
+def test_a_nonlinear_algebraic_equation_starts_from_the_values_of_u():
+    domain = mesh.create_unit_interval(forms.WORLD, 6)
+    V, u, u_t, v = forms.unknowns(domain, ("Lagrange", 1, (2,)))
+    F = ((u_t[0] + u[1]) * v[0] + (ufl.ln(u[1]) - u[0]) * v[1]) * dx
+    with pytest.raises(da.ConvergenceError, match="first guess in u"):
+        da.Model(F, u, u_t, dt=0.01).advance(fem.Function(V), 0, 0)
+    u.x.array[:] = 1.5
+    end = da.Model(F, u, u_t, dt=0.01).advance(fem.Function(V), 0, 1).x.array.reshape(-1, 2)
+    np.testing.assert_allclose(end, np.broadcast_to([-np.log(2), 0.5], end.shape), atol=1e-5)
+
+
 def taylor_green_errors(model, case):
     exact = case.exact(0.2)
     error = model.advance(case.exact(0.0), 0.0, 0.2)

@@ -91,9 +91,9 @@ def test_covariance_of_a_mixed_space_with_a_discontinuous_field(length):
 
 def test_an_amplitude_that_varies_in_space():
     model = still(("Lagrange", 1))
-    size = 1 + model.positions[:, 1]
+    size = model.positions[:, 1]
     expected = np.outer(size, size) * definition(model.function_space, 0.4)
-    assert_covariance(Matern(model, std=lambda x: 1 + x[1], length=0.4), expected)
+    assert_covariance(Matern(model, std=lambda x: x[1] - 1e-16, length=0.4), expected)
 
 
 @pytest.mark.parametrize(

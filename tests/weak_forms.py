@@ -307,6 +307,24 @@ def switched(comm=WORLD):
     return Case(F, u, u_t)
 
 
+def curved(comm=WORLD):
+    """One triangle with two curved sides."""
+    nodes = np.array([[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, -0.1]])
+    geometry = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
+    cells = np.arange(6)[None]
+    if comm.rank:
+        cells, nodes = cells[:0], nodes[:0]
+    _, u, u_t, v = unknowns(mesh.create_mesh(comm, cells, geometry, nodes), ("Lagrange", 2))
+    return Case(((u_t + u**2) * v + dot(grad(u), grad(v))) * dx, u, u_t)
+
+
+def symmetric_tensor(comm=WORLD):
+    """A field with fewer unknowns than components."""
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2, 2), symmetry=True)
+    _, u, u_t, v = unknowns(mesh.create_unit_square(comm, 3, 3), element)
+    return Case((inner(u_t + u * u, v) + inner(grad(u), grad(v))) * dx, u, u_t)
+
+
 def edge_elements(comm=WORLD):
     """Eddy currents with a nonlinear conductivity, which the kernels do not cover."""
     domain = mesh.create_unit_square(comm, 3, 3)

@@ -83,7 +83,8 @@ def generate(form: ufl.Form, varying: Collection[Any]) -> Generated:
     (layout,) = ir.forms
     coefficients = [form.coefficients()[i] for i in layout.original_coefficient_positions]
     nodes = form.arguments()[0].ufl_function_space().mesh.geometry.dofmaps[0].shape[1]
-    source, names = "", {}
+    source = ""
+    names: dict[str, str] = {}
     for integral in ir.integrals:
         kind = integral.expression.integral_type
         cell_types = {cell_type for cell_type, _ in integral.expression.integrand}

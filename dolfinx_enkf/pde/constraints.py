@@ -70,7 +70,7 @@ class Constraints:
             rate: A time derivative of ``u`` that meets the constraints. If it is given, the
                 multipliers are computed too.
         """
-        state = self._layout.expand(block)
+        state = self._problem.expand(block)
         if not (self.has_slaves or self.has_multipliers):
             return state
         boundary = self._problem.boundary_values(time)
@@ -213,5 +213,6 @@ class Constraints:
         if (failed & (total(self._layout.comm, bad) == 0)).any():
             raise ConvergenceError(
                 "the algebraic equations could not be solved: check that they determine their "
-                "fields, and that the elements are stable for them"
+                "fields, and that the elements are stable for them. If they are nonlinear, put "
+                "a first guess in u before building the model"
             )

@@ -64,8 +64,8 @@ class BlockLU:
             unscale = 1 / np.where(free, self._columns, 1.0)[:, None]
             for tolerance in _DROP_TOLERANCES:
                 self._pack(lower, upper, tolerance, np.float32)
-                error = np.linalg.norm(self.solve(image) * unscale - trial, axis=0)
-                if (error <= _ROUGH_ERROR * np.linalg.norm(trial, axis=0)).all():
+                errors = np.linalg.norm(self.solve(image) * unscale - trial, axis=0)
+                if (errors <= _ROUGH_ERROR * np.linalg.norm(trial, axis=0)).all():
                     return
         self._pack(lower, upper, 0.0, np.float64)
 

@@ -36,7 +36,8 @@ class Model(Dynamics):
 
     Args:
         F: The semi-discrete residual.
-        u: The unknown. Its values are never read or changed.
+        u: The unknown. It is never changed, and is read only now, as a first guess for
+            algebraic fields whose equations are nonlinear.
         u_t: A function in the same space that stands for the time derivative.
         bcs: Dirichlet conditions.
         dt: The longest time step. Steps are shortened to land on each observation.
@@ -107,7 +108,7 @@ class Model(Dynamics):
             parameters,
         )
         self.size = self.layout.size
-        self.problem = Problem(residual, structure, self.layout, bcs, time, update)
+        self.problem = Problem(residual, structure, self.layout, bcs, time, update, u.x.array)
         self.constraints = Constraints(self.problem)
         options = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
         self.stepper = Stepper(self.problem, self.theta, options)
@@ -153,14 +154,14 @@ class Model(Dynamics):
         )
 
     @functools.cached_property
-    def parts(self) -> Sequence[Part]:  # type: ignore[override]
+    def parts(self) -> Sequence[Part]:
         structure, layout = self.problem.structure, self.layout
         field = structure.field_of_row[layout.rows[0]]
         # Fields under one constraint share a weight, or the multiplier would not drop out of
         # the Galerkin equations.
-        groups = [[i] for i in np.flatnonzero(structure.differential & ~structure.constrained)]
+        groups = [[int(i)] for i in np.flatnonzero(structure.differential & ~structure.constrained)]
         if structure.constrained.any():
-            groups.append(list(np.flatnonzero(structure.constrained)))
+            groups.append(np.flatnonzero(structure.constrained).tolist())
         parts = [
             Part(self.names[g[0]], np.flatnonzero(np.isin(field, g)), "state", self._weights[g[0]])
             for g in sorted(groups)
@@ -171,11 +172,11 @@ class Model(Dynamics):
         return parts
 
     @functools.cached_property
-    def mass(self) -> sparse.csr_array:  # type: ignore[override]
+    def mass(self) -> sparse.csr_array:
         return self.layout.matrix()
 
     @functools.cached_property
-    def inner_product(self) -> sparse.csr_array:  # type: ignore[override]
+    def inner_product(self) -> sparse.csr_array:
         return self.mass if self._inner_product is None else self.layout.matrix(self._inner_product)
 
     @functools.cached_property
@@ -197,15 +198,15 @@ class Model(Dynamics):
         return capacities
 
     @functools.cached_property
-    def labels(self) -> Indices:  # type: ignore[override]
+    def labels(self) -> Indices:
         return self.layout.labels()
 
     @functools.cached_property
-    def positions(self) -> Array:  # type: ignore[override]
+    def positions(self) -> Array:
         return self.layout.positions()
 
     @functools.cached_property
-    def output_rows(self) -> Indices:  # type: ignore[override]
+    def output_rows(self) -> Indices:
         pairs = zip(self.layout.rows, self.layout.output_slices, strict=True)
         return np.concatenate([rows + part.start for rows, part in pairs])
 

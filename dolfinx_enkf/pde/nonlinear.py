@@ -262,4 +262,4 @@ def _fits_single_precision(norms: Array) -> bool:
     """Tell whether no member's update can underflow, and few members' can overflow."""
     sizes = norms.max(axis=0)
     tiny, huge = (sizes > 0) & (sizes < 1e-12), sizes > 1e12
-    return not tiny.any() and 2 * np.count_nonzero(huge) <= len(sizes)
+    return bool(not tiny.any() and 2 * huge.sum() <= len(sizes))

@@ -29,6 +29,7 @@ class Problem:
         bcs: Sequence[fem.DirichletBC],
         time: fem.Constant | None,
         update: Callable[[float], Any] | None,
+        guess: Array,
     ) -> None:
         self.residual, self.structure, self.layout = residual, structure, layout
         self.halo = layout.halos[0]
@@ -37,6 +38,15 @@ class Problem:
         self.fixed = dirichlet_rows(residual.space, self._bcs)
         self.fixed |= reference_rows(residual, structure, self.fixed)
         self._fixed_rows = np.flatnonzero(self.fixed)
+        guess = self.halo.forward(guess[:, None].copy())
+        guessed = structure.rows(structure.slaved) & ~self.fixed & (not structure.linear_algebra)
+        self._guessed_rows, self._guess = np.flatnonzero(guessed), guess[guessed]
+
+    def expand(self, block: Array) -> list[Array]:
+        """Spread states over the spaces, with a first guess for nonlinear slaved fields."""
+        state = self.layout.expand(block)
+        state[0][self._guessed_rows] = self._guess
+        return state
 
     def set_time(self, time: float) -> None:
         """Bring the form's data and the boundary values to ``time``."""

@@ -114,9 +114,9 @@ class StateLayout:
         for number, (space, halo) in enumerate(zip(self.spaces, self.halos, strict=True)):
             dofs = cell_dofs(space)
             cells = np.asarray(space.mesh.topology.original_cell_index, dtype=np.int64)
-            first = np.full(halo.size, 2**52, dtype=np.int64)
+            first: np.ndarray = np.full(halo.size, 2**52, dtype=np.int64)
             np.minimum.at(first, dofs, cells[:, None] * dofs.shape[1] + np.arange(dofs.shape[1]))
-            first = halo.reverse(first[:, None], np.minimum)[self.rows[number], 0]  # type: ignore[arg-type]
+            first = halo.reverse(first[:, None], np.minimum)[self.rows[number], 0]
             pieces.append(first + number * 2**52)
         return np.concatenate(pieces)
 

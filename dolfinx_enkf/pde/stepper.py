@@ -122,7 +122,7 @@ class Stepper:
             step = self._prepare(start, end)
             for part, batch in batches:
                 old = batch.u
-                for column in np.flatnonzero(self._step(self.solver, batch, step)):
+                for column in np.flatnonzero(self._step(self.solver, batch, step)).tolist():
                     lost[part][column] = not self._retry(batch, old, column, start, end)
                     batch.stages.clear()
                     step = self._prepare(start, end)
@@ -137,7 +137,7 @@ class Stepper:
     def _batches(self, states: Array) -> list[tuple[slice, _Batch]]:
         layout, batches = self._problem.layout, []
         for part in blocks.batches(states.shape[1], _BATCH):
-            state = layout.expand(states[:, part])
+            state = self._problem.expand(states[:, part])
             batches.append((part, _Batch(state[0], layout.physical(state), part.stop - part.start)))
         return batches
 
@@ -169,7 +169,8 @@ class Stepper:
             failed = solver.solve(step.equations, x, data, batch.count, safe, warm=bool(known))
             new = blocks.combine([1 / theta, 1 - 1 / theta], [x, old])
         batch.u, batch.stages = problem.impose(new, step.end), [*known, x][-_HISTORY:]
-        if not known:  # the algebraic rows started from zero, and are only ever a first guess
+        # Algebraic rows are only ever a first guess, and must not swing about a poor one.
+        if not known:
             batch.u[self._algebraic] = x[self._algebraic]
         return failed
 

@@ -186,6 +186,7 @@ def _amplitude(name: str, value: Any, space: fem.FunctionSpace) -> Array:
     x = dof_positions(space).T
     with together(space.mesh.comm):
         values = np.full(x.shape[1], np.asarray(value(x), dtype=float))
-        if not (np.isfinite(values) & (values >= 0)).all():
+        round_off = 1e-12 * values.max(initial=0.0)  # a node on a wall can be at -1e-17
+        if not np.isfinite(values).all() or (values < -round_off).any():
             raise ValueError(f"{name} must be finite and not negative everywhere")
-    return values
+    return values.clip(0.0)
