@@ -1,24 +1,30 @@
 """The prediction step: advance the principal ensemble, inflate, advance the rest, deflate."""
 
 import math
-from dataclasses import dataclass, field, replace
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
-from dolfinx_enkf.filters.ensemble import Ensemble, Level, Levels
+from dolfinx_enkf.filters.ensemble import Ensemble, Level, Levels, restarted
 from dolfinx_enkf.filters.recovery import norms, recover
 from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.parallel import Array, Streams, together
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.priors.prior import ParameterNoise, Prior
+from dolfinx_enkf.reduction.basis import Basis
 from dolfinx_enkf.reduction.forecast import PROBES, ReducedForecast
+from dolfinx_enkf.reduction.frame import Frame
 from dolfinx_enkf.reduction.moments import SecondMoments
 from dolfinx_enkf.reduction.surrogates import Surrogate, Training
 
 SEGMENT = 32  # a longer window is cut into segments of at most this many steps
 _SNAPSHOTS = 512  # snapshots that are held before they are compressed ...
 _SNAPSHOT_ENTRIES = 2**24  # ... or fewer, if they would have more entries than this
+_NOISE_BATCH = 96  # reduced members whose full-order noise is held at once
 
 
 @dataclass
@@ -60,6 +66,11 @@ class Prediction:
     shortcut: bool
     max_failures: float
 
+    @property
+    def noisy(self) -> bool:
+        """Whether a forecast adds anything random to the members."""
+        return self.model_noise is not None or any(self.parameters.drifts)
+
     def training(self, state: State) -> Training:
         """Return what the surrogate needs, for a state that has its weights and variance."""
         setup = self.setup
@@ -81,173 +92,160 @@ class Prediction:
         """Return the forecast for the time ``end``."""
         times, report = self.setup.model.times(state.time, end), Report()
         # The control members restart from the principal ones, which keeps the two correlated.
-        *paired, last = state.levels
-        state = replace(state, levels=[*(Level(x.principal, x.principal) for x in paired), last])
+        state = replace(state, levels=restarted([level.principal for level in state.levels]))
         steps = len(times) - 1
         segments = np.array_split(np.arange(steps), math.ceil(steps / SEGMENT)) if steps else []
         for number, part in enumerate(segments):
             segment = _Segment(self, times[part[0] : part[-1] + 2], streams, number, report)
-            state = segment.advance(state)
+            state = segment.in_full(state) if state.basis is None else segment.on_basis(state)
         return replace(state, time=end, unresolved=None), report
 
 
-@dataclass
 class _Segment:
     """A few equal steps, over which one basis serves."""
 
-    plan: Prediction
-    times: Array
-    streams: Streams
-    number: int
-    report: Report
-    failed_at: dict[int, Array] = field(default_factory=dict)
+    def __init__(
+        self, plan: Prediction, times: Array, streams: Streams, number: int, report: Report
+    ) -> None:
+        self.plan, self.times, self.steps = plan, times, len(times) - 1
+        self.streams, self.number, self.report = streams, number, report
+        self.model, self.groups, self.watch = plan.setup.model, plan.setup.groups, plan.setup.watch
+        self.offsets: list[Array] = []
+        self.failed_at: dict[int, Array] = {}  # by level, for each of this group's members
 
-    def __post_init__(self) -> None:
-        self.setup, self.model, self.groups = (
-            self.plan.setup,
-            self.plan.setup.model,
-            self.plan.setup.groups,
-        )
+    def in_full(self, state: State) -> State:
+        """Advance every level with the full-order model."""
+        ends = [self._full_order(level.principal, k) for k, level in enumerate(state.levels)]
+        return replace(state, levels=self._recovered(restarted(ends)))
 
-    def advance(self, state: State) -> State:
-        if state.basis is None:
-            ensembles = [self._full_order(x.principal, k)[0] for k, x in enumerate(state.levels)]
-            levels = [*(Level(e, e) for e in ensembles[:-1]), Level(ensembles[-1])]
-            return replace(state, levels=self._recovered(levels))
-        with together(self.groups.peers):
-            self.offsets = self.model.offsets(self.times)
-        self.basis, self.training = state.basis, self.plan.training(state)
-        return self._with_basis(state)
-
-    def _with_basis(self, state: State) -> State:
-        plan, first, watch = self.plan, self.plan.first_reduced, self.setup.watch
+    def on_basis(self, state: State) -> State:
+        """Advance the full-order level, inflate the basis, advance the reduced levels, deflate."""
+        assert state.basis is not None
+        surrogate, first = self.plan.surrogate, self.plan.first_reduced
+        basis, training, guide = state.basis, self.plan.training(state), None
         principals = [level.principal for level in state.levels]
         controls = [level.control for level in state.levels]
-        guide, noise = None, None
+        with together(self.groups.peers):
+            self.offsets = self.model.offsets(self.times)
         if first:
-            principals[0], means, noise = self._full_order(principals[0], 0, train=True)
-            guide = self.basis.project(means - np.hstack(self.offsets)).T
-            noise = None if noise is None else self.basis.project(noise)
-        basis, tolerances = self.basis, plan.surrogate.tolerances(self.training)
-        moments, used = SecondMoments(basis.size, self.groups), []
-        for k, size, tolerance in zip(
-            range(first, len(principals)), basis.sizes, tolerances, strict=True
-        ):
-            with watch("reduced training"):
-                own = principals[k].onto(basis, size, self.offsets[0])
-                pair = [own, *([controls[k - 1].onto(basis, size, self.offsets[0])] if k else [])]  # type: ignore[union-attr]
-            forecast = ReducedForecast(
-                self.model,
-                basis,
-                size,
-                self.groups,
-                self.times,
-                self.offsets,
-                tolerance,
-                plan.shortcut,
-                watch,
-            )
-            start = np.hstack([ensemble.values for ensemble in pair])
-            path, means_used = forecast(
-                start, own.first(2 * PROBES), own.centre, None if guide is None else guide[:, :size]
-            )
-            used.append(means_used)
-            if means_used == "full order":
-                self.report.full_order_steps += sum(e.size for e in pair) * (len(self.times) - 1)
-            count = len(own.members)
-            self._note_failures(k, np.isfinite(path[1:, :, :count]).all(axis=1))
-            if noise is not None and k:
-                path[-1, :, count:] += noise[:size]
-            if (noise := self._reduced_noise(own, k)) is not None:
-                path[-1, :, :count] += noise[:size]
-            ends = [
-                replace(e.with_values(v), offset=self.offsets[-1])
-                for e, v in zip(pair, np.hsplit(path[-1].copy(), [count]), strict=False)
-            ]
+            principals[0], basis, guide = self._lead(principals[0], basis, training)
+
+        moments, tolerances = SecondMoments(basis.size, self.groups), surrogate.tolerances(training)
+        self.report.sizes, self.report.means = basis.sizes, ()
+        for k, (size, tolerance) in enumerate(zip(basis.sizes, tolerances, strict=True), first):
+            # One model advances a level's principal members and the finer level's control members.
+            control, count = controls[k - 1] if k else None, len(principals[k].members)
+            ensembles = [principals[k]] if control is None else [principals[k], control]
+            ends, path = self._reduced(ensembles, k, basis, size, tolerance, guide)
             principals[k] = ends[0]
-            if k:
+            if control is not None:
                 controls[k - 1] = ends[1]
-            if plan.surrogate.adapts:
-                with watch("POD"):
+            if surrogate.adapts:
+                with self.watch("POD"):
                     moments.add(path[1:] if k == first else path[1:, :, :count])
-        self.report.sizes, self.report.means = basis.sizes, tuple(used)
+
         levels = self._recovered([Level(*pair) for pair in zip(principals, controls, strict=True)])
-        if plan.surrogate.adapts:
-            with watch("POD"):
-                basis = plan.surrogate.deflate(basis, *moments.factor(), self.training)
+        if surrogate.adapts:
+            with self.watch("POD"):
+                basis = surrogate.deflate(basis, *moments.factor(), training)
         return replace(state, levels=levels, basis=basis)
 
-    def _full_order(
-        self, ensemble: Ensemble, level: int, *, train: bool = False
-    ) -> tuple[Ensemble, Array, Array | None]:
-        """Return the ensemble at the end, its mean at each time if it trains, and its noise."""
-        groups, steps, block = self.groups, len(self.times) - 1, ensemble.lift(ensemble.values)
-        entries = ensemble.size * groups.mesh.allreduce(self.model.size)
-        held = (
-            max(1, min(_SNAPSHOTS // ensemble.size, _SNAPSHOT_ENTRIES // entries))
-            if train
-            else steps
-        )
-        sums, alive = (
-            np.zeros((len(block) + 1, steps + 1)),
-            np.ones((steps, block.shape[1]), dtype=bool),
-        )
-        sums[:, 0] = *block.sum(axis=1), block.shape[1]
-        trajectory, noise = self.model.steps(block, self.times), None
-        for chunk in blocks.batches(steps, held):
-            snapshots = []
-            with self.setup.watch("full order"), together(groups.peers):
-                for step in range(chunk.start, chunk.stop):
-                    block = next(trajectory)
-                    alive[step] = good = np.isfinite(norms(block, groups))
-                    if train:
-                        healthy = block if good.all() else block[:, good]
-                        sums[:-1, step + 1], sums[-1, step + 1] = (
-                            healthy @ np.ones(good.sum()),
-                            good.sum(),
-                        )
-                    if (
-                        step == steps - 1
-                        and (noise := self._noise(ensemble.members, level)) is not None
-                    ):
-                        block = block + noise
-                    if train and self.plan.surrogate.adapts:
-                        snapshots.append(
-                            (block if good.all() else block[:, good]) - self.offsets[step + 1]
-                        )
-            if snapshots:
-                with self.setup.watch("POD"):
-                    self.basis = self.plan.surrogate.inflate(
-                        self.basis, np.hstack(snapshots), self.training
-                    )
-        self._note_failures(level, alive)
-        self.report.full_order_steps += ensemble.size * steps
-        sums = groups.sum(sums) if train else sums
-        return ensemble.with_states(block), sums[:-1] / np.maximum(sums[-1], 1), noise
+    def _full_order(self, ensemble: Ensemble, level: int) -> Ensemble:
+        with self.watch("full order"), together(self.groups.peers):
+            [block] = deque(self._states(ensemble, level), maxlen=1)
+        return ensemble.with_states(block)
 
-    def _noise(self, members: range, level: int) -> Array | None:
-        plan = self.plan
-        if plan.model_noise is None and not any(plan.parameters.drifts):
-            return None
-        rngs = self.streams.generators(f"noise {level} {self.number}", members)
+    def _lead(
+        self, ensemble: Ensemble, basis: Basis, training: Training
+    ) -> tuple[Ensemble, Basis, Array]:
+        """Advance the full-order members, and learn from them.
+
+        Returns:
+            The ensemble at the end, the inflated basis, and the coordinates of the ensemble's mean
+            at each time, as rows.
+        """
+        entries = ensemble.size * self.groups.mesh.allreduce(self.model.size)
+        held = max(1, min(_SNAPSHOTS // ensemble.size, _SNAPSHOT_ENTRIES // entries))
+        trajectory = self._states(ensemble, 0)
+        means = [ensemble.mean() - self.offsets[0]]
+        for chunk in blocks.batches(self.steps, held):
+            with self.watch("full order"), together(self.groups.peers):
+                states = list(islice(trajectory, chunk.stop - chunk.start))
+            with self.watch("POD"):
+                ensemble = ensemble.with_states(states[-1])
+                snapshots = _snapshots(states, self.offsets[1:][chunk], self.failed_at[0] < np.inf)
+                del states
+                rows, steps, healthy = snapshots.shape
+                count = max(self.groups.peers.allreduce(healthy), 1)
+                means.append(self.groups.sum(snapshots @ np.ones(healthy)) / count)
+                if self.plan.surrogate.adapts:
+                    snapshots = snapshots.reshape(rows, steps * healthy)
+                    basis = self.plan.surrogate.inflate(basis, snapshots, training)
+        return ensemble, basis, basis.project(np.hstack(means)).T
+
+    def _states(self, ensemble: Ensemble, level: int) -> Iterator[Array]:
+        """Yield the members after each full-order step, with their noise after the last."""
+        self.report.full_order_steps += ensemble.size * self.steps
+        failed_at = self.failed_at[level] = np.full(len(ensemble.members), np.inf)
+        states = self.model.steps(ensemble.lift(ensemble.values), self.times)
+        for step, block in enumerate(states, start=1):
+            failed_at[np.isinf(norms(block, self.groups)) & np.isinf(failed_at)] = self.times[step]
+            noisy = step == self.steps and self.plan.noisy
+            yield block + self._noise(ensemble.members, level) if noisy else block
+
+    def _reduced(
+        self,
+        ensembles: Sequence[Ensemble],
+        level: int,
+        basis: Basis,
+        size: int,
+        tolerance: float,
+        guide: Array | None,
+    ) -> tuple[list[Ensemble], Array]:
+        """Advance a level's principal ensemble, and any control ensemble, on ``size`` modes.
+
+        Returns:
+            The ensembles at the end, and all their coordinates by time, mode and member.
+        """
+        with self.watch("reduced training"):
+            ensembles = [ensemble.onto(basis, size, self.offsets[0]) for ensemble in ensembles]
+        own, count = ensembles[0], len(ensembles[0].members)
+        frame = Frame(self.model, basis, size, self.groups, self.times, self.offsets)
+        path, means = ReducedForecast(frame, tolerance, self.plan.shortcut, self.watch)(
+            np.hstack([ensemble.values for ensemble in ensembles]),
+            own.first(2 * PROBES),
+            own.centre,
+            None if guide is None else guide[:, :size],
+        )
+        self.report.means += (means,)
+        if means == "full order":
+            self.report.full_order_steps += sum(e.size for e in ensembles) * self.steps
+        alive = np.isfinite(path[:, :, :count]).all(axis=1)
+        self.failed_at[level] = np.where(alive, np.inf, self.times[:, None]).min(axis=0)
+
+        ends = []
+        for finer, (ensemble, end) in enumerate(
+            zip(ensembles, np.hsplit(path[-1], [count]), strict=False)
+        ):
+            if self.plan.noisy:  # a control member gets the noise of its principal member
+                self._add_noise(end, ensemble.members, level - finer, basis)
+            ends.append(replace(ensemble.with_values(end.copy()), offset=self.offsets[-1]))
+        return ends, path
+
+    def _noise(self, members: range, level: int) -> Array:
+        """Return the model noise and the parameters' drift that members gather in this segment."""
+        plan, rngs = self.plan, self.streams.generators(f"noise {level} {self.number}", members)
         block = np.zeros((self.model.size, len(members)))
         if plan.model_noise is not None:
             block += plan.model_noise.deviations(rngs)
-        return math.sqrt(self.times[-1] - self.times[0]) * plan.parameters.add(
-            block, rngs, plan.parameters.drifts
-        )
+        block = plan.parameters.add(block, rngs, plan.parameters.drifts)
+        return math.sqrt(self.times[-1] - self.times[0]) * block
 
-    def _reduced_noise(self, ensemble: Ensemble, level: int) -> Array | None:
-        pieces = []
-        with self.setup.watch("reduced steps"), together(self.groups.peers):
-            for part in blocks.batches(len(ensemble.members), 96) or [slice(0)]:
-                if (noise := self._noise(ensemble.members[part], level)) is not None:
-                    pieces.append(self.basis.project(noise))
-        return np.hstack(pieces) if pieces else None
-
-    def _note_failures(self, level: int, alive: np.ndarray) -> None:
-        first = self.times[1:][np.argmin(alive, axis=0)]
-        self.failed_at[level] = np.where(alive.all(axis=0), np.inf, first)
+    def _add_noise(self, coordinates: Array, members: range, level: int, basis: Basis) -> None:
+        with self.watch("reduced steps"), together(self.groups.peers):
+            for part in blocks.batches(len(members), _NOISE_BATCH) or [slice(0)]:
+                noise = self._noise(members[part], level)
+                coordinates[:, part] += basis.project(noise, len(coordinates))
 
     def _recovered(self, levels: Levels) -> list[Level]:
         end, most, result = float(self.times[-1]), self.plan.max_failures, []
@@ -256,3 +254,11 @@ class _Segment:
             self.report.replaced += count
             result.append(level)
         return result
+
+
+def _snapshots(states: Sequence[Array], offsets: Sequence[Array], lost: np.ndarray) -> Array:
+    """Return the states less their offsets, by row, step and member, without lost members."""
+    snapshots = np.empty((len(states[0]), len(states), np.count_nonzero(~lost)))
+    for step, (block, offset) in enumerate(zip(states, offsets, strict=True)):
+        np.subtract(block[:, ~lost] if lost.any() else block, offset, out=snapshots[:, step])
+    return snapshots

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
 from slepc4py import SLEPc
 
 from dolfinx_enkf.parallel import Array, total
@@ -71,12 +70,10 @@ class Basis:
         return total(self.inner.comm, self.dual[:, :size].T @ block)
 
     def extended(self, new: Array) -> "Basis":
-        """Append nearly orthonormal columns, nearly orthogonal to this basis, to the finest level."""
+        """Give the finest level more modes, which must be nearly orthonormal already."""
         if not new.shape[1]:
             return self
-        new = new - self.modes @ self.project(new)
-        factor = linalg.cholesky(total(self.inner.comm, new.T @ self.inner.apply(new)))
-        new = linalg.solve_triangular(factor, new.T, trans="T").T
+        new = self.inner.orthonormalised(new - self.modes @ self.project(new))
         modes = np.hstack([self.modes, new])
         return Basis(modes, self.inner, (modes.shape[1], *self.sizes[1:]))
 

@@ -14,6 +14,7 @@ from dolfinx_enkf.parallel import Array, Groups
 from dolfinx_enkf.reduction.basis import Basis
 from dolfinx_enkf.reduction.inner import InnerProduct
 from dolfinx_enkf.reduction.pod import Decomposition, pod, pod_of_coordinates
+from dolfinx_enkf.reduction.storage import read_basis, write_basis
 from dolfinx_enkf.reduction.surrogates import Surrogate, Training, check_levels, per_level
 
 _CHUNK = 512
@@ -58,7 +59,7 @@ class FixedBasis(Surrogate):
         check_levels(self._tolerances, levels)
 
     def tolerances(self, training: Training) -> list[float]:
-        """Hold the Galerkin model's own approximations below both the basis error and the spread."""
+        """Hold the Galerkin model's approximations below both the basis error and the spread."""
         return [
             min(pair) for pair in zip(self._tolerances, super().tolerances(training), strict=True)
         ]
@@ -68,15 +69,11 @@ class FixedBasis(Surrogate):
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the basis to a file that :meth:`load` reads on any number of ranks."""
-        from dolfinx_enkf.reduction.storage import write_basis
-
         write_basis(path, self.model, self.modes, self.sizes, self._tolerances, overwrite)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], model: Dynamics) -> "FixedBasis":
         """Read a basis that was saved for the same mesh and spaces."""
-        from dolfinx_enkf.reduction.storage import read_basis
-
         basis = cls.__new__(cls)
         basis._set(model, *read_basis(path, model))
         return basis

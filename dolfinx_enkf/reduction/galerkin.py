@@ -5,25 +5,28 @@ With :math:`\delta` the coordinates' deviation from the guide, the stage of each
 .. math:: \bar R + S \delta - \alpha M \delta_n + \rho(\delta) = 0, \quad \alpha = 1 / (\theta h),
 
 where :math:`\bar R` is the guide's residual, :math:`S` its Jacobian and :math:`\rho` the nonlinear
-remainder. Nothing is approximated until a caller leaves out or hyper-reduces the remainder.
+remainder. The Jacobian may be interpolated in time, and then the remainder holds what that misses.
+Nothing is approximated until a caller leaves out or hyper-reduces the remainder.
 """
 
-import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
+from scipy.interpolate import make_interp_spline
 
 from dolfinx_enkf.parallel import Array, Groups, Indices, together, total
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.anderson import Anderson
 from dolfinx_enkf.pde.model import Model
-from dolfinx_enkf.reduction.basis import Basis
+from dolfinx_enkf.reduction.frame import Frame
 from dolfinx_enkf.reduction.projected import Expansion, Point, ProjectedTerm
 
 _ITERATIONS = 25
+_KNOTS, _STEPS_PER_KNOT = 3, 6  # Jacobians to interpolate: so many, or one for so many steps
 
 
 @dataclass(frozen=True)
@@ -33,61 +36,72 @@ class Remainder:
     term: ProjectedTerm
     expansions: Sequence[Expansion]
 
+    def __call__(self, step: int, point: Point, change: Array, rate: Array) -> Array:
+        """Return what the term has beyond its expansion. The time must be set."""
+        expansion = self.expansions[step]
+        return self.term(point, change, rate) - expansion.value - expansion.slope(change, rate)
+
 
 class Galerkin:
-    """The model on the first ``size`` modes of a basis, over equally spaced ``times``.
+    """A model on the modes and times of a frame. The groups share out the work of building it.
 
-    The groups share out the work of building it, by modes and by steps.
+    Args:
+        frame: The modes and times. Its model must be a :class:`~dolfinx_enkf.Model`.
+        budget: The mean squared error that the approximations may add to a path.
 
     Attributes:
-        guide: Coordinates at each time, set by :meth:`expand_about`.
-        term: The projected nonlinear term, or ``None`` if the model is linear.
+        test: The test modes.
+        guide: Coordinates at each time. It and the rest are set by :meth:`expand_about`.
+        inverses: ``S⁻¹`` at each step.
+        exact: The remainder as integrated over the whole mesh, or ``None`` if the model is linear.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        basis: Basis,
-        size: int,
-        groups: Groups,
-        times: Array,
-        offsets: list[Array],
-    ) -> None:
-        self.model, self.groups, self.size, self.times = model, groups, size, times
-        self.steps = len(times) - 1
-        self.own_steps = groups.share(self.steps)
-        self._offsets, self._step = offsets, (times[-1] - times[0]) / self.steps
+    def __init__(self, frame: Frame, budget: float) -> None:
+        model, basis, size = frame.model, frame.basis, frame.size
+        assert isinstance(model, Model)
+        self.model, self.groups, self.size, self.steps = model, frame.groups, size, frame.steps
+        self.budget, self._own_steps = budget, frame.groups.share(frame.steps)
+        self._step = (frame.times[-1] - frame.times[0]) / self.steps
         self._alpha = 1 / (model.theta * self._step)
-        self._trial, self.test = _trial_and_test(model, basis, size, groups, times[0])
+        self._trial, self.test = _trial_and_test(model, frame)
+        with together(self.groups.peers):
+            self._origins = _origins(model, frame)
         self._rows = np.flatnonzero(self.test.any(axis=1))
         rows = slice(model.layout.slices[0].stop, None)  # parameters obey p_t = 0
         self._at_rest = total(model.comm, basis.dual[rows, :size].T @ basis.modes[rows, :size])
         self._projections: dict[str, tuple[sparse.csr_array, Array]] = {}
-        self.term = None
-        if model.problem.residual.nonlinear is not None:
-            self.term = ProjectedTerm(model, self._trial, self.test)
+        self.exact: Remainder | None = None
 
-    def expand_about(self, guide: Array) -> None:
+    @property
+    def interpolates(self) -> bool:
+        """Whether the Jacobian is exact at only some of the steps."""
+        return len(self._knots) < self.steps
+
+    def expand_about(self, guide: Array, *, interpolate: bool = False) -> None:
         """Build each step's linear model about ``guide``, which has a row for each time."""
         self.guide, size = guide, self.size
-        self.point = functools.cache(self._point)
-        self._expansions: dict[int, Expansion] = {}
-        built = np.empty((len(self.own_steps), size, 2 * size + 1))
+        self._knots = _knots(self.steps) if interpolate else np.arange(self.steps)
+        self._points = self._lifted(guide)
+        if self.model.problem.residual.nonlinear is not None:
+            term = self.exact.term if self.exact else self._term(None)
+            self.exact = self._expanded(term, self.groups)
+        built = np.empty((len(self._own_steps), size, 2 * size + 1))
         with together(self.groups.peers), np.errstate(all="ignore"):
-            for out, step in zip(built, self.own_steps, strict=True):
+            for out, step in zip(built, self._own_steps, strict=True):
                 out[...] = self._linear_step(step)
         built = self.groups.stack(built)
         self.inverses, self._memories, self._drifts = np.split(built, [size, 2 * size], axis=2)
 
-    def advance(
-        self, start: Array, remainder: Remainder | None = None, tolerance: float = 0.0
-    ) -> Array:
+    def sampled(self, rule: tuple[Indices, Array]) -> Remainder:
+        """Return the remainder as integrated over the weighted entities of ``rule``."""
+        return self._expanded(self._term(rule), Groups(self.model.comm, self.model.comm))
+
+    def advance(self, start: Array, remainder: Remainder | None = None) -> Array:
         """Return deviations from the guide at every time, from those at the first.
 
         Args:
-            start: A column for each member.
+            start: A column for each member. One whose stage does not converge becomes NaN.
             remainder: How to evaluate the remainder. ``None`` leaves it out.
-            tolerance: The error that a member's stage may have. One that misses it becomes NaN.
         """
         theta = self.model.theta
         path = np.empty((self.steps + 1, *start.shape))
@@ -97,7 +111,7 @@ class Galerkin:
                 stage = self._memories[step] @ old + self._drifts[step]
                 if remainder is not None and start.shape[1]:
                     guess = corrections[1] if step < 2 else 2 * corrections[1] - corrections[0]
-                    solved = self._solve(step, remainder, old, stage, stage + guess, tolerance)
+                    solved = self._solve(step, remainder, old, stage, stage + guess)
                     corrections, stage = [corrections[1], solved - stage], solved
                 np.subtract(stage, (1 - theta) * old, out=new)
                 new /= theta
@@ -105,79 +119,88 @@ class Galerkin:
 
     def stage(self, path: Array, step: int) -> tuple[Point, Array, Array]:
         """Go to a step's stage. Return the guide there, and a path's deviation and its rate."""
-        point, theta = self.point(step), self.model.theta
-        self.model.problem.set_time(point.time)
-        old, new = path[step], path[step + 1]
-        return point, (1 - theta) * old + theta * new, (new - old) / self._step
+        old, new, theta = path[step], path[step + 1], self.model.theta
+        return self._go_to(step), (1 - theta) * old + theta * new, (new - old) / self._step
 
     def error_of(self, path: Array, used: Remainder | None) -> float:
         """Estimate the mean squared error that a path owes to how its remainder was evaluated."""
-        assert self.term is not None
-        defects = np.empty((len(self.own_steps), *path.shape[1:]))
-        with together(self.groups.peers), np.errstate(all="ignore"):
-            for defect, step in zip(defects, self.own_steps, strict=True):
-                point, change, rate = self.stage(path, step)
-                missed = self.term.remainder(point, self._expansions[step], change, rate)
-                if used is not None:
-                    missed -= used.term.remainder(point, used.expansions[step], change, rate)
-                defect[...] = self.inverses[step] @ missed
-        error, worst, theta = np.zeros(path.shape[1:]), 0.0, self.model.theta
+        exact = self.exact
+        assert exact is not None
+
+        def missed(step: int) -> Array:
+            stage = self.stage(path, step)
+            return exact(step, *stage) - (0.0 if used is None else used(step, *stage))
+
+        return self._error_from(missed, path.shape[2])
+
+    def interpolation_error(self, path: Array) -> float:
+        """Estimate the mean squared error that a path owes to the Jacobian's interpolation."""
+        exact = self.exact
+        assert exact is not None
+
+        def missed(step: int) -> Array:
+            point, change, rate = self.stage(path, step)
+            slope = exact.term.slope(point, change, rate)
+            return slope - exact.expansions[step].slope(change, rate)
+
+        return self._error_from(missed, path.shape[2])
+
+    def _error_from(self, missed: Callable[[int], Array], members: int) -> float:
+        """Carry what each step's equations missed along the linear model; return the worst."""
+        defects = np.empty((len(self._own_steps), self.size, members))
+        error, worst, theta = np.zeros((self.size, members)), 0.0, self.model.theta
         with np.errstate(all="ignore"):
+            with together(self.groups.peers):
+                for defect, step in zip(defects, self._own_steps, strict=True):
+                    defect[...] = self.inverses[step] @ missed(step)
             for memory, defect in zip(self._memories, self.groups.stack(defects), strict=True):
                 error = (memory @ error + defect - (1 - theta) * error) / theta
-                worst = np.maximum(worst, np.vdot(error, error) / error.shape[1])
+                worst = np.maximum(worst, np.vdot(error, error) / members)
         return float(np.nan_to_num(worst, nan=np.inf, posinf=np.inf))
 
-    def exact_remainder(self) -> Remainder:
-        """Return the remainder as integrated over the whole mesh."""
-        assert self.term is not None
-        mine = [self._expansions[step] for step in self.own_steps]
-        if self.groups.peers.size > 1:
-            mine = [one for some in self.groups.peers.allgather(mine) for one in some]
-        return Remainder(self.term, mine)
+    def _term(self, rule: tuple[Indices, Array] | None) -> ProjectedTerm:
+        return ProjectedTerm(self.model, self._trial, self.test, rule)
 
-    def sampled_remainder(self, rule: tuple[Indices, Array]) -> Remainder:
-        """Return the remainder as integrated over the weighted entities of ``rule``."""
-        term, expansions = ProjectedTerm(self.model, self._trial, self.test, rule), []
-        for step in range(self.steps):
-            self.model.problem.set_time(self.point(step).time)
-            expansions.append(term.expand(self.point(step)))
-        return Remainder(term, expansions)
+    def _go_to(self, step: int) -> Point:
+        self.model.problem.set_time(self._points[step].time)
+        return self._points[step]
 
-    def _point(self, step: int) -> Point:
-        model, theta = self.model, self.model.theta
-        time = self.times[step] + theta * self._step
-        base, rate = self._stage_offset(0 if model.problem.autonomous else step)
-        old, new = self.guide[step], self.guide[step + 1]
-        stage, speed = (1 - theta) * old + theta * new, (new - old) / self._step
-        u, *parameters = (x + modes @ stage for x, modes in zip(base, self._trial, strict=True))
-        return Point(time, [u, rate + self._trial[0] @ speed, *parameters])
+    def _lifted(self, guide: Array) -> list[Point]:
+        """Return the guide's full-order state at the stage of each step."""
+        theta, (of_u, *of_parameters) = self.model.theta, self._trial
+        stages = (1 - theta) * guide[:-1] + theta * guide[1:]
+        both = np.vstack([stages, np.diff(guide, axis=0) / self._step]) @ of_u.T
+        lifted = [*np.split(both, 2), *(stages @ modes.T for modes in of_parameters)]
+        return [
+            Point(origin.time, [x + y[step] for x, y in zip(origin.inputs, lifted, strict=True)])
+            for step, origin in enumerate(self._origins)
+        ]
 
-    @functools.cached_property
-    def _stage_offset(self) -> Callable[[int], tuple[list[Array], Array]]:
-        model, offsets, times, length = self.model, self._offsets, self.times, self._step
-
-        @functools.lru_cache(maxsize=1)
-        def offset(step: int) -> tuple[list[Array], Array]:
-            theta, (old, new) = model.theta, offsets[step : step + 2]
-            stage = model.constraints.complete(
-                (1 - theta) * old + theta * new, times[step] + theta * length
-            )
-            return [x[:, 0] for x in stage], model.layout.expand((new - old) / length)[0][:, 0]
-
-        return offset
+    def _expanded(self, term: ProjectedTerm, groups: Groups) -> Remainder:
+        """Expand a term at every step, from its derivatives at the knots."""
+        steps, knots = groups.share(self.steps), self._knots[groups.share(len(self._knots))]
+        values = np.empty((len(steps), self.size, 1))
+        derivatives = np.empty((len(knots), term.order, self.size, self.size))
+        with together(groups.peers), np.errstate(all="ignore"):
+            for value, step in zip(values, steps, strict=True):
+                value[...] = term.value(self._go_to(step))
+            for derivative, step in zip(derivatives, knots, strict=True):
+                derivative[...] = term.derivatives(self._go_to(step))
+        values, derivatives = groups.stack(values), groups.stack(derivatives)
+        if self.interpolates:
+            derivatives = np.tensordot(_lagrange(self._knots, self.steps), derivatives, axes=1)
+        return Remainder(term, [Expansion(x, *y) for x, y in zip(values, derivatives, strict=True)])
 
     def _linear_step(self, step: int) -> Array:
         """Return ``S⁻¹``, ``α S⁻¹ M`` and ``-S⁻¹ R̄``, side by side."""
-        model, residual, point = self.model, self.model.problem.residual, self.point(step)
-        model.problem.set_time(point.time)
+        model, residual, point = self.model, self.model.problem.residual, self._go_to(step)
         linear = residual.stiffness() @ point.inputs[0] + residual.mass() @ point.inputs[1]
         value = total(model.comm, self.test.T @ (linear[:, None] + residual.load()))
         value += self._at_rest @ (self.guide[step + 1] - self.guide[step])[:, None] / self._step
         stiffness = self._projected("stiffness", residual.stiffness())
         mass = self._projected("mass", residual.mass()) + self._at_rest
-        if self.term is not None:
-            expansion = self._expansions[step] = self.term.expand(point)
+        if self.exact is not None:
+            expansion = self.exact.expansions[step]
             value, stiffness = value + expansion.value, stiffness + expansion.by_state
             mass = mass if expansion.by_rate is None else mass + expansion.by_rate
         try:
@@ -192,22 +215,17 @@ class Galerkin:
             self._projections[name] = matrix, self.test[self._rows].T @ image
         return total(self.model.comm, self._projections[name][1].copy())
 
-    def _solve(
-        self, step: int, remainder: Remainder, old: Array, linear: Array, x: Array, tolerance: float
-    ) -> Array:
-        """Iterate on the remainder. Each member stops when it has converged, whatever the others do."""
-        point, expansion = self.point(step), remainder.expansions[step]
-        self.model.problem.set_time(point.time)
-        tolerance = max(tolerance, 1e-13 * float(np.linalg.norm(self.guide[step])))
+    def _solve(self, step: int, remainder: Remainder, old: Array, linear: Array, x: Array) -> Array:
+        """Iterate on the remainder. Each member stops as it converges, whatever the others do."""
+        point, round_off = self._go_to(step), 1e-13 * float(np.linalg.norm(self.guide[step]))
+        tolerance = max(0.25 * math.sqrt(self.budget) / self.steps, round_off)
         anderson, previous = Anderson(), np.zeros(x.shape[1])
         active = np.isfinite(x).all(axis=0)
         for _ in range(_ITERATIONS):
             if not active.any():
                 break
             change, update = x[:, active], np.zeros(x.shape)
-            rest = remainder.term.remainder(
-                point, expansion, change, self._alpha * (change - old[:, active])
-            )
+            rest = remainder(step, point, change, self._alpha * (change - old[:, active]))
             update[:, active] = change - linear[:, active] + self.inverses[step] @ rest
             sizes = np.linalg.norm(update, axis=0)
             rates = np.clip(np.nan_to_num(sizes / previous, nan=0.5, posinf=0.5), 0.01, 0.5)
@@ -218,10 +236,41 @@ class Galerkin:
         return x
 
 
-def _trial_and_test(
-    model: Model, basis: Basis, size: int, groups: Groups, time: float
-) -> tuple[list[Array], Array]:
+def _knots(steps: int) -> Indices:
+    """Return the steps nearest to the Chebyshev points, at which the Jacobian is computed."""
+    count = max(_KNOTS, math.ceil(steps / _STEPS_PER_KNOT))
+    if steps <= count + 1:
+        return np.arange(steps)
+    return np.unique(
+        np.round((np.polynomial.chebyshev.chebpts1(count) + 1) * (steps - 1) / 2 + 1e-9).astype(int)
+    )
+
+
+def _lagrange(knots: Indices, steps: int) -> Array:
+    """Return the weights, by step and knot, of the polynomial through the knots."""
+    spline = make_interp_spline(knots, np.eye(len(knots)), k=len(knots) - 1)
+    return np.asarray(spline(np.arange(steps)))
+
+
+def _origins(model: Model, frame: Frame) -> list[Point]:
+    """Return the state that zero coordinates stand for, at the stage of each step."""
+    theta = model.theta
+    points: list[Point] = []
+    for (start, end), (old, new) in zip(
+        pairwise(frame.times), pairwise(frame.offsets), strict=True
+    ):
+        time = start + theta * (end - start)
+        if not points or not model.problem.autonomous:
+            u, *parameters = model.constraints.complete((1 - theta) * old + theta * new, time)
+            rate = model.layout.expand((new - old) / (end - start))[0]
+            inputs = [x[:, 0].copy() for x in (u, rate, *parameters)]
+        points.append(Point(time, inputs))
+    return points
+
+
+def _trial_and_test(model: Model, frame: Frame) -> tuple[list[Array], Array]:
     """Return the modes with their slaved fields, in each space, and the test modes."""
+    basis, size, groups, time = frame.basis, frame.size, frame.groups, frame.times[0]
     modes, layout, constraints = basis.modes[:, :size], model.layout, model.constraints
     if constraints.has_multipliers or constraints.has_slaves:
         # A mode that came from a tiny residual meets the constraints only roughly.

@@ -6,9 +6,9 @@ from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
+from scipy import linalg, sparse
 
-from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.parallel import Array, total
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.linear import dense
 
@@ -41,6 +41,11 @@ class InnerProduct:
         right.destroy()
         product.destroy()
         return result
+
+    def orthonormalised(self, block: Array) -> Array:
+        """Make nearly orthonormal columns orthonormal, keeping the span of any first few."""
+        factor = linalg.cholesky(total(self.comm, block.T @ self.apply(block)))
+        return np.asarray(block @ linalg.inv(factor))
 
     @functools.cached_property
     def petsc(self) -> PETSc.Mat:

@@ -18,7 +18,7 @@ class SecondMoments:
         self._gram, self._means = np.zeros((size, size)), [np.zeros((size, 0))]
 
     def add(self, path: Array) -> None:
-        """Add this group's snapshots, by step, leading coordinate and member, but not failed ones."""
+        """Add this group's snapshots, by step, leading coordinate and member, unless NaN."""
         if not (healthy := np.isfinite(path).all(axis=(0, 1))).all():
             path = path[:, :, healthy]
         steps, size, members = path.shape

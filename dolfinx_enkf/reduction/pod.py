@@ -5,6 +5,7 @@ for more than that. So one pass accepts only the modes above 1e-8 of the largest
 the snapshots, and leaves the rest to another pass.
 """
 
+import functools
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -21,6 +22,7 @@ from dolfinx_enkf.reduction.inner import InnerProduct
 
 _RESOLVED = 1e-8  # share of the largest eigenvalue down to which one pass is trusted
 _ROUND_OFF = 1e-26  # share of the snapshots' energy below which modes are round-off
+_FAINT = 1e-6  # share below which cancellation may have cost the modes their orthogonality
 _COLUMNS = 1536  # snapshots in one Gram matrix; more are taken in turn
 
 
@@ -45,12 +47,11 @@ class Decomposition:
 
 def pod(
     snapshots: Array,
-    inner: InnerProduct | None,
+    inner: InnerProduct,
     groups: Groups,
     tolerance: float,
     *,
     beyond: Basis | None = None,
-    count: int | None = None,
 ) -> Decomposition:
     """Return the fewest modes that leave a mean squared error of at most ``tolerance``.
 
@@ -58,13 +59,12 @@ def pod(
 
     Args:
         snapshots: This group's columns.
-        inner: The inner product. ``None`` is the Euclidean one.
+        inner: The inner product.
         groups: The ranks that hold the snapshots.
         tolerance: The mean, over the snapshots, of the squared norm of the error.
         beyond: Decompose only what lies outside this basis.
-        count: How many snapshots the columns stand for, if they are a compressed set.
     """
-    count = max(groups.peers.allreduce(snapshots.shape[1]) if count is None else count, 1)
+    count = max(groups.peers.allreduce(snapshots.shape[1]), 1)
     if groups.mesh.size == 1 and snapshots.shape[1] > 2 * len(snapshots):
         snapshots = np.linalg.qr(snapshots.T, mode="r").T  # the same second moments
     known = 0.0
@@ -75,42 +75,77 @@ def pod(
         snapshots = np.subtract(snapshots, inside, out=inside)
     # From here on every rank holds some rows of all the snapshots, and no rank holds them all.
     x = groups.transpose(snapshots)
-    mx = x if inner is None else groups.transpose(inner.apply(snapshots))
-    world = groups.world
-    energy = float(world.allreduce(np.vdot(x, mx)))
+    mx = groups.transpose(inner.apply(snapshots))
+    energy = float(groups.world.allreduce(np.vdot(x, mx)))
     allowed = max(tolerance * count, _ROUND_OFF * (known + energy))
-    modes = dual = np.zeros((len(x), 0))
-    energies, lost = [np.zeros(0)], 0.0
+    if energy <= allowed:
+        return Decomposition(np.zeros((len(snapshots), 0)), np.zeros(0), max(energy, 0.0) / count)
+
+    found = _Modes(groups, len(x))
     for part in blocks.batches(x.shape[1], _COLUMNS):
-        y, my, share = x[:, part], mx[:, part], allowed * (part.stop - part.start) / x.shape[1]
-        done = energy <= allowed
-        left = energy * share / allowed if allowed else 0.0
-        while not done:
-            for _ in range(2 if modes.shape[1] else 0):
-                coordinates = total(world, dual.T @ y)
-                y, my = y - modes @ coordinates, my - dual @ coordinates
-            gram = total(world, y.T @ my)
-            values, vectors, left, done = groups.agreed(lambda: _leading(gram, share))  # noqa: B023
-            new, new_dual = _orthonormalised(world, y @ vectors, my @ vectors, modes, dual)
-            modes, dual = np.hstack([modes, new]), np.hstack([dual, new_dual])
-            energies.append(values)
-        lost += left
-    found = Decomposition(modes, np.concatenate(energies) / count, lost / count)
+        found.cover(x[:, part], mx[:, part], allowed * (part.stop - part.start) / x.shape[1])
+    modes, energies, lost = found.modes, found.energies / count, found.lost / count
     if x.shape[1] > _COLUMNS and modes.shape[1]:
         # Modes found in turn are not in the order of their energy, so decompose the coordinates.
-        coordinates = total(world, dual.T @ x)
-        factor = np.linalg.qr(coordinates.T, mode="r").T
-        small = pod_of_coordinates(factor, groups, (allowed - lost) / count, count)
-        found = Decomposition(modes @ small.modes, small.energies, found.lost + small.lost)
-    return Decomposition(groups.stack(found.modes), found.energies, found.lost)
+        factor = total(groups.world, found.dual.T @ x)
+        small = pod_of_coordinates(factor, groups, allowed / count - lost, count)
+        modes, energies, lost = modes @ small.modes, small.energies, lost + small.lost
+    modes = groups.stack(modes)
+    if len(energies) and energies[-1] * count < _FAINT * energy:
+        modes = inner.orthonormalised(modes)
+    return Decomposition(modes, energies, lost)
+
+
+class _Modes:
+    """A growing set of modes, with their rows spread over all ranks.
+
+    Attributes:
+        modes: Orthonormal columns.
+        dual: The modes times the inner product's matrix.
+        energies: The sum of squared coordinates along each, of the snapshots that it came from.
+        lost: The sum of the squared norms of what was left out.
+    """
+
+    def __init__(self, groups: Groups, rows: int) -> None:
+        self._groups, self._world = groups, groups.world
+        self.modes = self.dual = np.zeros((rows, 0))
+        self.energies, self.lost = np.zeros(0), 0.0
+
+    def cover(self, x: Array, mx: Array, allowed: float) -> None:
+        """Add modes until the squared errors of ``x``, whose dual is ``mx``, sum to ``allowed``."""
+        done = False
+        while not done:
+            x, mx = self._without_modes(*self._without_modes(x, mx))  # once leaves round-off
+            leading = functools.partial(_leading, total(self._world, x.T @ mx), allowed)
+            values, vectors, left, done = self._groups.agreed(leading)
+            if len(values):
+                new, dual = self._without_modes(x @ vectors, mx @ vectors)
+                inverse = linalg.inv(linalg.cholesky(total(self._world, new.T @ dual)))
+                self.modes = np.hstack([self.modes, new @ inverse])
+                self.dual = np.hstack([self.dual, dual @ inverse])
+                self.energies = np.append(self.energies, values)
+        self.lost += left
+
+    def _without_modes(self, x: Array, mx: Array) -> tuple[Array, Array]:
+        if not self.modes.shape[1]:
+            return x, mx
+        coordinates = total(self._world, self.dual.T @ x)
+        return x - self.modes @ coordinates, mx - self.dual @ coordinates
 
 
 def pod_of_coordinates(
     factor: Array, groups: Groups, tolerance: float, count: int
 ) -> Decomposition:
-    """Decompose ``count`` snapshots in reduced coordinates, given as columns that every rank has."""
-    alone = Groups(MPI.COMM_SELF, MPI.COMM_SELF)
-    return groups.agreed(lambda: pod(factor, None, alone, tolerance, count=count))
+    """Decompose ``count`` snapshots in reduced coordinates, from columns that every rank has."""
+
+    def decompose() -> Decomposition:
+        x = np.linalg.qr(factor.T, mode="r").T if factor.shape[1] > 2 * len(factor) > 0 else factor
+        found = _Modes(Groups(MPI.COMM_SELF, MPI.COMM_SELF), len(x))
+        found.cover(x, x, max(tolerance * count, _ROUND_OFF * float(np.vdot(x, x))))
+        return Decomposition(found.modes, found.energies / count, found.lost / count)
+
+    count = max(count, 1)
+    return groups.agreed(decompose)
 
 
 def gram_factor(gram: Array, negligible: float = 0.0) -> Array:
@@ -125,7 +160,7 @@ def gram_factor(gram: Array, negligible: float = 0.0) -> Array:
 
 
 def _leading(gram: Array, allowed: float) -> tuple[Array, Array, float, bool]:
-    """Return one pass's eigenvalues, the combinations that give its modes, the rest, and if done."""
+    """Return one pass's eigenvalues, the combinations for its modes, the rest, and if done."""
     gram = (gram + gram.T) / 2
     whole = float(np.trace(gram))
     factor = gram_factor(gram, 1e-4 * allowed) if whole > allowed else gram[:, :0]
@@ -160,15 +195,3 @@ def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
     # Fixing the signs makes the modes, not only their span, the same on any number of ranks.
     signs = np.sign(vectors[np.arange(size), np.abs(vectors).argmax(axis=1)])
     return values, vectors.T * signs
-
-
-def _orthonormalised(
-    comm: MPI.Comm, new: Array, new_dual: Array, modes: Array, dual: Array
-) -> tuple[Array, Array]:
-    if not new.shape[1]:
-        return new, new_dual
-    if modes.shape[1]:
-        overlap = total(comm, dual.T @ new)
-        new, new_dual = new - modes @ overlap, new_dual - dual @ overlap
-    inverse = linalg.inv(linalg.cholesky(total(comm, new.T @ new_dual)))
-    return new @ inverse, new_dual @ inverse

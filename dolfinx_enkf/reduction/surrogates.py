@@ -1,6 +1,5 @@
 """Surrogates: the rules by which a filter chooses the basis for its next forecast."""
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -167,7 +166,7 @@ class AdaptiveBasis(Surrogate):
 
 def per_level(tolerance: float | Sequence[float]) -> tuple[float, ...]:
     """Return the tolerances of the reduced levels, which must not fall from fine to coarse."""
-    given = [tolerance] if isinstance(tolerance, numbers.Real | str | None) else list(tolerance)  # type: ignore[arg-type]
+    given = np.ravel(np.array(tolerance, dtype=object))
     values = tuple(checks.positive("tolerance", value, or_zero=True) for value in given)
     if not values or any(coarse < fine for fine, coarse in pairwise(values)):
         raise ValueError(f"tolerances go from the finest level to the coarsest, got {tolerance!r}")
