@@ -8,8 +8,10 @@ from dolfinx_enkf import _startup  # noqa: F401  (loads MPI before DOLFINx)
 from dolfinx_enkf import priors
 from dolfinx_enkf.dynamics import ArrayModel, Dynamics
 from dolfinx_enkf.errors import ConvergenceError, DivergenceWarning, MemberWarning
+from dolfinx_enkf.filters.analysis import Analysis
 from dolfinx_enkf.filters.covariance import Covariance, cov
 from dolfinx_enkf.filters.enkf import EnKF
+from dolfinx_enkf.filters.ensemble import Ensemble, Level
 from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.filters.filter import Filter
 from dolfinx_enkf.filters.hooks import Bounds
@@ -19,7 +21,7 @@ from dolfinx_enkf.filters.localisation import GaspariCohn
 from dolfinx_enkf.filters.multifidelity import MultifidelityEnKF
 from dolfinx_enkf.filters.multilevel import MultilevelEnKF
 from dolfinx_enkf.filters.quality import Outliers
-from dolfinx_enkf.filters.updates import SquareRoot, Stochastic
+from dolfinx_enkf.filters.updates import SquareRoot, Stochastic, Update
 from dolfinx_enkf.io import plots
 from dolfinx_enkf.io.checkpoints import read_checkpoint, write_checkpoint
 from dolfinx_enkf.io.history import read_history
@@ -32,8 +34,9 @@ from dolfinx_enkf.observations.sensors import FunctionSensors, MatrixSensors, Se
 from dolfinx_enkf.parallel import split
 from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.pde.parameter import Parameter
+from dolfinx_enkf.reduction.basis import Basis
 from dolfinx_enkf.reduction.fixed import FixedBasis
-from dolfinx_enkf.reduction.surrogates import AdaptiveBasis, FullOrder, Surrogate
+from dolfinx_enkf.reduction.surrogates import AdaptiveBasis, FullOrder, Surrogate, Training
 
 try:
     __version__ = version("dolfinx_enkf")
@@ -43,13 +46,16 @@ except PackageNotFoundError:  # run from a checkout that was not installed
 __all__ = [
     "AdaptiveBasis",
     "Additive",
+    "Analysis",
     "ArrayModel",
+    "Basis",
     "Bounds",
     "ConvergenceError",
     "Covariance",
     "DivergenceWarning",
     "Dynamics",
     "EnKF",
+    "Ensemble",
     "Estimate",
     "Filter",
     "FixedBasis",
@@ -59,6 +65,7 @@ __all__ = [
     "GaspariCohn",
     "Hybrid",
     "Inflation",
+    "Level",
     "MatrixSensors",
     "MemberWarning",
     "Model",
@@ -73,6 +80,8 @@ __all__ = [
     "SquareRoot",
     "Stochastic",
     "Surrogate",
+    "Training",
+    "Update",
     "cov",
     "plots",
     "priors",

@@ -38,7 +38,7 @@ class Folder:
         """Make the folder, and keep other processes from recording in it."""
         self._once(self._claim)
 
-    def release(self) -> None:
+    def close(self) -> None:
         """Undo :meth:`claim`. This waits for no other rank."""
         if self._lock is not None:
             self._lock.close()

@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     import xarray
 
 HISTORY, READINGS, SETTINGS = "history.csv", "readings.csv", "settings.json"
+_SEPARATORS = re.compile(r'[\x00-\x1f",;|%]')  # some spreadsheet would start a new cell there
 _BY_SENSOR = ("observed", "predicted", "predicted_std", "innovation", "sensor_std", "outlier")
 
 
@@ -51,7 +53,8 @@ def history_row(
     for name, (mean, std) in parameters.items():
         if isinstance(mean, float | np.ndarray):
             for index in np.ndindex(np.shape(mean)):
-                label = name + "".join(f"[{i}]" for i in index)
+                label = _SEPARATORS.sub(lambda found: f"%{ord(found[0]):02X}", name)
+                label += "".join(f"[{i}]" for i in index)
                 row[f"mean_{label}"] = float(np.asarray(mean)[index])
                 row[f"std_{label}"] = float(np.asarray(std)[index])
     return row
@@ -134,7 +137,7 @@ def read_history(out: str | os.PathLike[str]) -> "xarray.Dataset":
 def _frame(path: Path) -> pd.DataFrame:
     content = path.read_bytes()
     whole_lines = io.BytesIO(content[: content.rfind(b"\n") + 1])
-    return pd.read_csv(whole_lines, float_precision="round_trip")
+    return pd.read_csv(whole_lines)
 
 
 def _as_csv(rows: Iterable[Iterable[Any]]) -> bytes:

@@ -14,6 +14,14 @@ from dolfinx_enkf.parallel import Array, Indices
 _VTK_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 _BOXES = {"quadrilateral": _SQUARE, "hexahedron": [(*xy, z) for z in (0, 1) for xy in _SQUARE]}
+# The neighbours of a cell's first corner, and the corners of its mirror image.
+_MIRRORS = {
+    "interval": ([1], [1, 0]),
+    "triangle": ([1, 2], [0, 2, 1]),
+    "quadrilateral": ([1, 3], [0, 3, 2, 1]),
+    "tetrahedron": ([1, 2, 3], [0, 2, 1, 3]),
+    "hexahedron": ([1, 3, 4], [4, 5, 6, 7, 0, 1, 2, 3]),
+}
 
 
 class Nodes:
@@ -49,6 +57,7 @@ class Nodes:
         numbers = self._map.local_to_global(np.ascontiguousarray(nodes.ravel()))
         self.cells = self._gathered(numbers.reshape(-1, nodes.shape[-1]))
         self.vtk_type = _VTK_TYPES[self._cell.name]
+        self._turn_outwards()
 
     def values(self, field: fem.Function) -> Array:
         """Return a field at the nodes, with a column per component."""
@@ -88,6 +97,15 @@ class Nodes:
             pieces = [-np.diff(origin + path, append=0) for origin in origins for path in paths]
             pieces = [piece for piece in pieces if piece.min() >= 0]
         return np.array([[number[tuple(point)] for point in piece.tolist()] for piece in pieces])
+
+    def _turn_outwards(self) -> None:
+        """Mirror the cells that are inside out, which VTK would give a negative volume."""
+        dimension = self._mesh.topology.dim
+        neighbours, mirrored = _MIRRORS[self._cell.name]
+        edges = self.points[self.cells[:, neighbours]] - self.points[self.cells[:, :1]]
+        if dimension == self._mesh.geometry.dim:
+            inverted = np.linalg.det(edges[:, :, :dimension]) < 0
+            self.cells[inverted] = self.cells[inverted][:, mirrored]
 
     def _gathered(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate(self._mesh.comm.gather(rows, root=self._root) or [rows[:0]])

@@ -77,6 +77,12 @@ def record(
         raise ValueError("settings must be a dictionary, such as vars(arguments)")
     if total is None and isinstance(observations, Sized):
         total = len(observations)
+    if (
+        isinstance(truth, Sized)
+        and isinstance(observations, Sized)
+        and len(truth) < len(observations)
+    ):
+        raise ValueError(f"truth has {len(truth)} states for {len(observations)} windows")
     plan = _Plan(
         truth,
         None if total is None else checks.whole("total", total, 0),
@@ -96,7 +102,7 @@ def record(
         state = folder.last_state() if resume else None
         estimates = enkf.assimilate(observations, start=start if state is None else state)
     except BaseException:
-        folder.release()
+        folder.close()
         raise
     return recorder.run(estimates, state, describe(enkf, observations, settings or {}))
 
@@ -117,6 +123,7 @@ class _Recorder:
         self._groups, self._series = enkf.setup.groups, None
         if plan.fields_every and isinstance(enkf.model, Model):
             self._series = FieldSeries(out, enkf.model, self._groups)
+        self._unsaved: State | None = None
         self._saved_at = -math.inf
 
     def run(
@@ -125,27 +132,31 @@ class _Recorder:
         # Nothing collective may happen on the way out: an exception may be on one rank only.
         plan, folder, comm = self._plan, self.folder, self._enkf.comm
         style, done = plan.style if comm.rank == 0 else "off", state.window if state else 0
-        try:
-            with StopRequests(comm) as requests, closing(Progress(style, done, plan.total)) as bar:
-                if state is not None:
-                    bar.say(f"Resuming {folder.path} after {done} windows, at time {state.time:g}")
-                unsaved = None
-                for number, estimate in enumerate(estimates):
-                    if not number:  # only now is it worth giving up earlier results
-                        folder.begin(state, settings)
-                    bar.update(self._write(estimate))
-                    yield estimate
-                    unsaved, signal = estimate.kept(), requests.agreed()
-                    if signal or self._checkpoint_is_due(unsaved):
-                        folder.save(unsaved)
-                        unsaved, self._saved_at = None, time.monotonic()
-                    if signal := signal or requests.agreed():
-                        bar.say(f"Stopped by {signal.name}. Resume from {folder.path} to go on")
-                        raise requests.stop(signal)
-                if unsaved is not None:
-                    folder.save(unsaved)
-        finally:
-            folder.release()
+        with (
+            closing(folder),
+            StopRequests(comm) as requests,
+            closing(Progress(style, done, plan.total)) as progress,
+        ):
+            if state is not None:
+                progress.say(f"Resuming {folder.path} after {done} windows, at time {state.time:g}")
+            for number, estimate in enumerate(estimates):
+                if not number:  # only now is it worth giving up earlier results
+                    folder.begin(state, settings)
+                progress.update(self._write(estimate))
+                yield estimate
+                self._unsaved = estimate.kept()
+                if self._checkpoint_is_due(self._unsaved):
+                    self._save()
+                if signal := requests.agreed():
+                    self._save()
+                    progress.say(f"Stopped by {signal.name}. Resume {folder.path} to go on")
+                    raise requests.stop(signal)
+            self._save()
+
+    def _save(self) -> None:
+        if self._unsaved is not None:
+            self.folder.save(self._unsaved)
+            self._unsaved, self._saved_at = None, time.monotonic()
 
     def _checkpoint_is_due(self, state: State) -> bool:
         plan, waited = self._plan, time.monotonic() - self._saved_at

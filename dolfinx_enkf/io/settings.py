@@ -60,10 +60,9 @@ def _plain(value: Any, depth: int = 2) -> Any:
     if isinstance(value, os.PathLike | datetime.date):
         return str(value)
     if depth and type(value).__module__.startswith("dolfinx_enkf"):
-        names = [n for n in inspect.signature(type(value)).parameters if n not in _STATES]
-        own = {
-            name: _plain(getattr(value, name), depth - 1) for name in names if hasattr(value, name)
-        }
+        kept = getattr(value, "__dict__", {})
+        names = [name for name in inspect.signature(type(value)).parameters if name in kept]
+        own = {name: _plain(kept[name], depth - 1) for name in names if name not in _STATES}
         return {"type": type(value).__name__, **own}
     return getattr(value, "__qualname__", type(value).__name__)
 
