@@ -98,6 +98,20 @@ def test_what_a_killed_compile_leaves_is_cleared(tmp_path, monkeypatch):
     assert marker.exists()
 
 
+def test_a_killed_process_gives_up_its_lock(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    form = forms.cubic().u * forms.dx
+    script = (
+        "from dolfinx_enkf.pde import jit\n"
+        f"with jit._ffcx_cache({form.signature()!r}): print('locked', flush=True); input()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], env=environment(), **pipes) as holder:
+        assert holder.stdout.readline() == b"locked\n"
+        holder.kill()
+    assert jit.compile_form(form).rank == 0
+
+
 def test_a_cache_that_cannot_be_written(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))

@@ -180,6 +180,20 @@ def test_a_stale_stiff_jacobian_does_not_pass_for_convergence(cause):
     np.testing.assert_allclose(result, reference(model, 1), atol=1e-9)
 
 
+def test_a_stiff_term_that_is_switched_off_in_time_lets_go():
+    case = forms.cubic()
+
+    def update(time):
+        case.c.value = case.f.x.array[:] = 1e16 if time < 0.12 else 0.0
+        case.g.x.array[:] = 1.0
+        case.f.x.array[:] += 5.0
+
+    model = case.model(theta=1, update=update)
+    ones = forms.filled(model.function_space, lambda x: 1 + 0 * x[0])
+    result, expected = model.advance(ones, 0, 0.2), forms.newton_loop(model, ones, 0.1, 0.2)
+    np.testing.assert_allclose(result.x.array, expected.x.array, atol=1e-9)
+
+
 @pytest.mark.parametrize("height", [0.0, 1e-40, 1e-11, 1e11, 1e40])
 def test_the_unit_of_the_state_does_not_matter(height):
     case = forms.cubic()

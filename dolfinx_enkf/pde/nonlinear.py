@@ -111,7 +111,8 @@ class BlockSolver:
             data: Padded blocks that the equations need.
             count: How many columns are not padding.
             start: Returns a safer guess, to use if the first one does not converge.
-            warm: Whether these members have just converged in the step before.
+            warm: Whether these members have just converged with the same equations, so that
+                small updates can be trusted.
         """
         failed = np.ones(x.shape[1], dtype=bool)
         if self._inverse is not None and self._waste <= self._inverse.cost:

@@ -162,11 +162,12 @@ class Stepper:
         fixed = theta * step.end + (1 - theta) * old[problem.fixed]
         fixed = np.where(self._fixed_algebraic, step.middle, fixed)
         known = batch.stages[-_HISTORY:]
+        warm = bool(known) and problem.autonomous
         with np.errstate(all="ignore"):  # the solver finds the members that overflow
             x = problem.impose(blocks.combine(*_extrapolation(known, old)), fixed)
             data = [step.equations.known_terms(old), old, *batch.parameters]
             safe = functools.cache(lambda: problem.impose(blocks.combine([1.0], [old]), fixed))
-            failed = solver.solve(step.equations, x, data, batch.count, safe, warm=bool(known))
+            failed = solver.solve(step.equations, x, data, batch.count, safe, warm=warm)
             new = blocks.combine([1 / theta, 1 - 1 / theta], [x, old])
         batch.u, batch.stages = problem.impose(new, step.end), [*known, x][-_HISTORY:]
         # Algebraic rows are only ever a first guess, and must not swing about a poor one.
