@@ -57,11 +57,14 @@ class Analysis:
         """Return the variance of each row as the levels stand now."""
         return self.setup.spread(self.levels).pointwise
 
-    def scale_anomalies(self, factors: Array) -> None:
-        """Multiply each row of every ensemble's anomalies by its factor."""
+    def scale_anomalies(self, factors: Array, *, level: int | None = None) -> None:
+        """Multiply each row of the anomalies by its factor, on one level or on all."""
         model = self.setup.model
 
         def scaled(block: Array) -> Array:
             return model.constrain_changes(factors[:, None] * block)
 
-        self.levels = [level.map(lambda e: e.with_anomalies(scaled)) for level in self.levels]
+        self.levels = [
+            one.map(lambda e: e.with_anomalies(scaled)) if level in (None, number) else one
+            for number, one in enumerate(self.levels)
+        ]

@@ -58,13 +58,13 @@ class Covariance:
         result = None
         for weight, e in self.terms:
             cross = e.anomalies @ (weight / (e.size - 1) * transform(e.reading_anomalies)).T
-            if result is None:
-                result = np.zeros((len(e.lift(e.centre)), cross.shape[1]))
             if e.frame is None:
-                result += cross
-            else:  # each group lifts some rows of the sum
-                rows = _as_slice(self.groups.share(len(e.frame)))
-                result[rows] += e.frame[rows] @ self.groups.sum(cross)
+                result = cross if result is None else np.add(result, cross, out=result)
+                continue
+            if result is None:
+                result = np.zeros((len(e.frame), cross.shape[1]))
+            rows = _as_slice(self.groups.share(len(e.frame)))  # each group lifts some of the sum
+            result[rows] += e.frame[rows] @ self.groups.sum(cross)
         return self.groups.sum(result)
 
     def reading_span(self, most: int) -> Array | None:

@@ -22,6 +22,7 @@ from dolfinx_enkf.filters.hooks import Hook, Hooks
 from dolfinx_enkf.filters.hybrid import Hybrid
 from dolfinx_enkf.filters.inflation import Inflation
 from dolfinx_enkf.filters.localisation import GaspariCohn
+from dolfinx_enkf.filters.memory import check_memory
 from dolfinx_enkf.filters.moments import measured
 from dolfinx_enkf.filters.prediction import Prediction, Report
 from dolfinx_enkf.filters.quality import Outliers
@@ -95,11 +96,16 @@ class Filter(ABC):
         self.model_noise, self._hooks = model_noise, Hooks(after_analysis, model)
         self.setup = Setup(model, sensors, prior, Groups(comm, model.comm), self.covariance)
         arguments.check_run(self.setup, self.members, self.seed, self.analysis, self.inflation)
+        first_reduced = arguments.first_reduced_level(self.surrogate, len(self.members))
+        local = localisation is not None and localisation.radius < np.inf
+        check_memory(
+            self.setup, self.members, first_reduced, hybrid=not self.as_published, localised=local
+        )
         shortcut = self.surrogate.shortcut
         self.prediction = Prediction(
             self.setup,
             self.surrogate,
-            arguments.first_reduced_level(self.surrogate, len(self.members)),
+            first_reduced,
             model_noise,
             ParameterNoise(model),
             not self.as_published if shortcut is None else shortcut,
@@ -213,7 +219,7 @@ class Filter(ABC):
         with together(groups.peers):
             block = self.prior.mean[:, None] + self.prior.deviations(rngs)
             block = self.model.constrain(parameters.add(block, rngs, parameters.stds), time)
-        return Ensemble(groups, size, block)
+        return Ensemble(groups, size, np.ascontiguousarray(block))
 
     def _adjusted(self, state: State) -> State:
         return replace(state, levels=self._hooks(state.levels, state.time))

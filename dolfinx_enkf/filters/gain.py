@@ -8,6 +8,7 @@ eigenpairs :math:`(\lambda_i, w_i)` of :math:`P` that are not negative,
 which is the paper's projection of both :math:`P` and :math:`Q`.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -18,6 +19,7 @@ from dolfinx_enkf.filters.ensemble import Ensemble
 from dolfinx_enkf.filters.localisation import Taper
 from dolfinx_enkf.observations.noise import Noise
 from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.reduction.basis import Basis
 
 
 class Gain:
@@ -27,13 +29,13 @@ class Gain:
         noise: The readings' errors.
         variances: The eigenvalues that are kept.
         directions: Their eigenvectors, in whitened readings.
-        cross: The covariance of the state with the readings along each direction.
     """
 
     def __init__(self, covariance: Covariance, noise: Noise, taper: Taper | None = None) -> None:
-        self.noise, groups = noise, covariance.groups
+        self.noise, self._covariance, self._taper = noise, covariance, taper
+        groups = covariance.groups
         # With fewer members and modes than readings, work in the space that they span.
-        span = None if taper else covariance.reading_span(int(0.7 * len(noise.std)))
+        span = None if taper else covariance.reading_span(int(0.8 * len(noise.std)))
         if span is not None:
             space = groups.agreed(lambda: linalg.qr(noise.whiten(span), mode="economic")[0])
             reduce = noise.whiten_transposed(space).T
@@ -46,12 +48,17 @@ class Gain:
         self.variances = values[kept].clip(0)
         self.directions = vectors[:, kept] if span is None else space @ vectors[:, kept]
         self._along = noise.whiten_transposed(self.directions).T
-        if taper:
-            tapered = covariance.with_readings(lambda y: y) * taper.state
-            self.cross = taper.restore(tapered @ self._along.T)
-        else:
-            self.cross = covariance.with_readings(self.along)
-        self._projected: dict[int, Array] = {}
+        self._projected: dict[Basis, Array] = {}
+        if groups.world.size > 1:  # it is collective, so it must not wait for its first use
+            _ = self.cross
+
+    @functools.cached_property
+    def cross(self) -> Array:
+        """The covariance of the state with the readings along each direction."""
+        if self._taper is None:
+            return self._covariance.with_readings(self.along)
+        tapered = self._covariance.with_readings(lambda y: y) * self._taper.state
+        return self._taper.restore(tapered @ self._along.T)
 
     def along(self, readings: Array) -> Array:
         """Return the whitened components of a block of readings along the directions."""
@@ -59,12 +66,24 @@ class Gain:
 
     def add(self, ensemble: Ensemble, amounts: Array) -> Ensemble:
         """Add ``cross @ amounts`` to the members; to reduced ones, its projection."""
-        cross, basis = self.cross, ensemble.basis
-        if basis is not None:
-            if id(basis) not in self._projected:
-                self._projected[id(basis)] = basis.project(cross)
-            cross = self._projected[id(basis)][: len(ensemble.values)]
-        return ensemble.with_values(ensemble.values + cross @ amounts)
+        if (basis := ensemble.basis) is not None:
+            if basis not in self._projected:
+                self._projected[basis] = basis.project(self.cross)
+            change = self._projected[basis][: len(ensemble.values)] @ amounts
+        elif self._transforms(ensemble):
+            ((weight, _),) = self._covariance.terms
+            mix = weight / (ensemble.size - 1) * self.along(ensemble.reading_anomalies).T
+            change = ensemble.anomalies @ (mix @ amounts)
+        else:
+            change = self.cross @ amounts
+        change += ensemble.values
+        return ensemble.with_values(change)
+
+    def _transforms(self, ensemble: Ensemble) -> bool:
+        """Tell whether mixing an ensemble's own anomalies is cheaper than forming ``cross``."""
+        alone = [e for _, e in self._covariance.terms] == [ensemble] and self._taper is None
+        small = ensemble.size <= 1.25 * len(self.variances)
+        return alone and small and ensemble.groups.world.size == 1
 
     def fit(self, innovation: Array) -> tuple[float, float]:
         """Return a whitened innovation's χ², and the log-determinant of its covariance."""

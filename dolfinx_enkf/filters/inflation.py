@@ -1,4 +1,8 @@
-"""Covariance inflation. It has nothing to do with the paper's inflation of a basis."""
+"""Covariance inflation. It has nothing to do with the paper's inflation of a basis.
+
+Each level is inflated by its own principal ensemble's variance, because a multilevel estimate of
+the variance does not show a principal and a control ensemble that grow together.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -6,9 +10,13 @@ import numpy as np
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.filters.analysis import Analysis
+from dolfinx_enkf.filters.covariance import cov
+from dolfinx_enkf.filters.ensemble import Level
 from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.priors.prior import Prior
+
+_MEMORY = 20  # analyses over which the sensors must hold a variance in check
 
 
 class Inflation(ABC):
@@ -34,7 +42,7 @@ class Inflation(ABC):
 class Multiplicative(Inflation):
     """Multiplies the anomalies by ``factor``, up to a ceiling on the variance.
 
-    The ceiling is the first forecast's variance. It rises only where an analysis removes more
+    The ceiling is the first forecast's variance. It rises only where the analyses remove more
     variance than inflation adds, so the spread stays bounded where no sensor looks.
     """
 
@@ -46,9 +54,10 @@ class Multiplicative(Inflation):
     def __call__(self, analysis: Analysis) -> None:
         if self.factor == 1:
             return
-        variance = analysis.variance()
-        ceiling = _ceiling(analysis, self.factor**2 * variance)
-        analysis.scale_anomalies(np.sqrt(_ratio(ceiling, variance)).clip(1.0, self.factor))
+        for number, level in enumerate(analysis.levels):
+            now = _variance(level)
+            allowed = _capped(analysis, "multiplicative", number, now, self.factor**2 * now)
+            analysis.scale_anomalies(np.sqrt(_ratio(allowed, now)), level=number)
 
 
 class RelaxToPriorSpread(Inflation):
@@ -60,16 +69,18 @@ class RelaxToPriorSpread(Inflation):
         self.weight = checks.within("the relaxation weight", weight, 0.0, 1.0)
 
     def __call__(self, analysis: Analysis) -> None:
-        if self.weight:
-            lost = np.sqrt(_ratio(analysis.forecast_variance, analysis.variance())).clip(1.0) - 1
-            analysis.scale_anomalies(1 + self.weight * lost)
+        if not self.weight:
+            return
+        for number, pair in enumerate(zip(analysis.forecast, analysis.levels, strict=True)):
+            full = np.sqrt(_ratio(*map(_variance, pair)))
+            analysis.scale_anomalies(np.minimum(1 + self.weight * (full - 1), full), level=number)
 
 
 class Additive(Inflation):
     """Adds centred draws from ``distribution``, times ``scale``, to the members.
 
-    The draws shrink where the variance would pass the ceiling of :class:`Multiplicative` by more
-    than that of one draw.
+    The anomalies are then scaled back to a ceiling like that of :class:`Multiplicative`, which
+    starts higher by the variance of one draw.
 
     Args:
         scale: The factor on the draws.
@@ -89,15 +100,13 @@ class Additive(Inflation):
     def __call__(self, analysis: Analysis) -> None:
         if not self.scale:
             return
-        draws, model = self._draws(analysis), analysis.setup.model
-        dose = analysis.levels[-1].principal.average(draws[-1] ** 2)[:, 0]
-        variance = analysis.variance()
-        room = _ceiling(analysis, variance + dose) + dose - variance
-        shares = np.sqrt(_ratio(room.clip(0), dose)).clip(max=1.0)[:, None]
-        analysis.levels = [
-            level.map(level.principal.with_states(model.constrain_changes(shares * block)).__add__)
-            for level, block in zip(analysis.levels, draws, strict=True)
-        ]
+        for number, block in enumerate(self._draws(analysis)):
+            level, levels = analysis.levels[number], list(analysis.levels)
+            draws = level.principal.with_states(block)
+            levels[number], dose = level.map(draws.__add__), _variance(Level(draws))
+            analysis.levels, wanted = levels, _variance(levels[number])
+            allowed = _capped(analysis, "additive", number, _variance(level), wanted, dose)
+            analysis.scale_anomalies(np.sqrt(_ratio(allowed, wanted)), level=number)
 
     def _draws(self, analysis: Analysis) -> list[Array]:
         """Return centred draws for each level, independent of those of any other ``Additive``."""
@@ -109,18 +118,41 @@ class Additive(Inflation):
             rngs = analysis.streams.generators(purpose, level.principal.members)
             with together(setup.groups.peers):
                 block = self.scale * (self.distribution or setup.prior).deviations(rngs)
+                block = setup.model.constrain_changes(block)
             draws.append(block - level.principal.average(block))
         return draws
 
 
-def _ceiling(analysis: Analysis, inflated: Array) -> Array:
-    """Return the variance that inflation may reach, raised where the sensors keep it in check."""
-    forecast = analysis.forecast_variance
-    ceiling = analysis.fields.get("ceiling", forecast)
-    analysis.fields["ceiling"] = np.where(
-        inflated <= forecast, np.maximum(ceiling, forecast), ceiling
-    )
-    return analysis.fields["ceiling"]
+def _capped(
+    analysis: Analysis, name: str, level: int, now: Array, wanted: Array, margin: Array | float = 0
+) -> Array:
+    """Return the variance that a level may have after inflation.
+
+    It is never above both the ceiling and the forecast's variance. So only the model can take a
+    variance past the ceiling, and the ceiling follows only where the sensors hold it in check.
+
+    Args:
+        analysis: The analysis.
+        name: The inflation's name, under which it keeps its ceiling.
+        level: The level's number.
+        now: The variance before inflation.
+        wanted: The variance that inflation would give with no ceiling.
+        margin: How far above the first forecast's variance the ceiling starts.
+    """
+    fields, forecast = analysis.fields, _variance(analysis.forecast[level])
+    ceiling_key, balance_key = (f"{name} {what} {level}" for what in ("ceiling", "balance"))
+    # The mean of recent gains of variance, since a single analysis removes some by chance.
+    gained = np.log(_ratio(wanted, forecast).clip(1e-3, 1e3))
+    fields[balance_key] = balance = (1 - 1 / _MEMORY) * fields.get(
+        balance_key, 0
+    ) + gained / _MEMORY
+    ceiling = fields.get(ceiling_key, forecast + margin)
+    fields[ceiling_key] = ceiling = np.where(balance < 0, np.maximum(ceiling, forecast), ceiling)
+    return np.minimum(wanted, np.maximum(ceiling, np.minimum(now, forecast)))
+
+
+def _variance(level: Level) -> Array:
+    return np.asarray(cov(level.principal).diagonals()[0])
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

@@ -17,6 +17,11 @@ def norms(block: Array, groups: Groups) -> Array:
     return np.sqrt(np.nan_to_num(squares, nan=np.inf, posinf=np.inf))
 
 
+def lost_members(ensemble: Ensemble) -> np.ndarray:
+    """Return which of this group's members are not finite or have blown up. It is collective."""
+    return _lost(ensemble.groups.stack(_sizes(ensemble)))[ensemble.members]
+
+
 def recover(
     level: Level, number: int, failed_at: Array, end: float, streams: Streams, most: float
 ) -> tuple[Level, int]:

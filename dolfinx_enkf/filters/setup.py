@@ -64,7 +64,9 @@ class Setup:
         sensors, frame_readings = self.sensors if sensors is None else sensors, None
         frame = ensemble.frame
         with together(self.groups.peers):
-            if frame is None or not sensors.linear or ensemble.size <= frame.shape[1]:
+            if frame is None and sensors.matrix is not None:
+                readings = sensors.observe(ensemble.values, time)
+            elif frame is None or not sensors.linear or ensemble.size <= frame.shape[1]:
                 readings = np.hstack([sensors.observe(block, time) for block in ensemble.batches()])
             else:
                 origin, frame_readings = self._observe_frame(sensors, ensemble.origin, frame, time)

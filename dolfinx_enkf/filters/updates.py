@@ -45,9 +45,9 @@ class Stochastic(Update):
         self, level: Level, number: int, gain: Gain, data: Array, streams: Streams, noise: float
     ) -> Level:
         white = streams.normal(f"data {number}", level.principal.members, len(data))
-        perturbations = np.sqrt(noise) * (gain.directions.T @ white)
         if self.centred:
-            perturbations -= level.principal.average(perturbations)
+            white = white - level.principal.average(white)
+        perturbations = np.sqrt(noise) * (gain.directions.T @ white)
 
         def update(ensemble: Ensemble) -> Ensemble:
             misfit = gain.along(ensemble.misfits(data)) + perturbations

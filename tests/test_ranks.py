@@ -1,0 +1,46 @@
+"""One seed gives one history on any layout of ranks, and one rank's error ends the job."""
+
+import json
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+JOBS = Path(__file__).with_name("rank_jobs.py")
+
+
+@pytest.fixture(scope="module")
+def histories(mpirun):
+    def run(groups, ranks_per_member):
+        done = mpirun(groups * ranks_per_member, JOBS, "histories", ranks_per_member, timeout=500)
+        return json.loads(done.stdout.splitlines()[-1])
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def serial(histories):
+    return histories(1, 1)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("groups", "ranks_per_member"), [(2, 1), (3, 1), (1, 2), slow(4, 1), slow(2, 2), slow(1, 4)]
+)
+def test_same_history(histories, serial, groups, ranks_per_member):
+    found = histories(groups, ranks_per_member)
+    assert found.keys() == serial.keys()
+    for name, expected in serial.items():
+        assert_allclose(found[name], expected, rtol=1e-6, atol=1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("place", "ranks", "ranks_per_member"), [("hook", 2, 2), ("loop", 2, 1), slow("hook", 4, 2)]
+)
+def test_an_error_on_one_rank_ends_the_job(mpirun, place, ranks, ranks_per_member):
+    done = mpirun(ranks, JOBS, f"failing_{place}", ranks_per_member, timeout=120, check=False)
+    assert done.returncode != 0
+    assert f"the {place}'s own words" in done.stderr
