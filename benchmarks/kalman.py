@@ -1,6 +1,6 @@
 """Distances of the filters from the exact Kalman filter, on a linear problem.
 
-    python benchmarks/kalman.py [--repeats 40]
+    python benchmarks/kalman.py [--repeats 24]
 
 The problem is ``u_t + a u_x = nu u_xx`` on the unit interval, with zero boundary values, linear
 elements and the midpoint rule. The filters get it as a UFL form. The exact filter gets matrices
@@ -182,8 +182,8 @@ def measure(problem: Problem, name: str, scale: int, repeats: int, share: float 
 def main() -> None:
     """Print the tables of docs/validation.md."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--repeats", type=int, default=40, help="seeds for each figure")
-    repeats, problem, scales = parser.parse_args().repeats, Problem(), (1, 4, 16, 64)
+    parser.add_argument("--repeats", type=int, default=24, help="seeds for each figure")
+    repeats, problem, scales = parser.parse_args().repeats, Problem(), (1, 4, 16)
     print(f"Distances with {scales} times the members\n")
     print("| filter | members | mean | rate | covariance | rate | last spread / exact |")
     print("|---|---|---|---|---|---|---|")

@@ -85,7 +85,7 @@ def test_model_noise_at_irregular_times(problem, kind, sizes, options):
 def test_control_members_get_the_noise_of_their_principal_members(problem):
     spy, noise = Spy(), da.priors.InverseLaplacian(problem.model, scale=3.0)
     options = {"model_noise": noise, "inflation": spy, "surrogate": da.AdaptiveBasis([1e-4, 1e-3])}
-    enkf = problem.filter(da.MultilevelEnKF, (40, 40, 40), 0, **options)
+    enkf = problem.filter(da.MultilevelEnKF, (400, 400, 400), 0, **options)
     list(enkf.assimilate(problem.observations(0, noise=3.0)))
     *paired, last = levels = spy.seen[-1].forecast
     for level in paired:
@@ -94,7 +94,7 @@ def test_control_members_get_the_noise_of_their_principal_members(problem):
     for level in levels[:2]:  # while the levels are independent of each other
         a, b = (members(x.principal) for x in (level, last))
         a, b = (x - x.mean(axis=1, keepdims=True) for x in (a, b))
-        assert abs(np.vdot(a, b)) < 0.25 * np.linalg.norm(a) * np.linalg.norm(b)
+        assert abs(np.vdot(a, b)) < 0.15 * np.linalg.norm(a) * np.linalg.norm(b)
 
 
 @pytest.mark.parametrize("kind", [da.EnKF, da.MultilevelEnKF])

@@ -1,18 +1,22 @@
 """One seed gives one history on any layout of ranks, and one rank's error ends the job."""
 
 import json
+import os
 from pathlib import Path
 
 import pytest
 from numpy.testing import assert_allclose
 
 JOBS = Path(__file__).with_name("rank_jobs.py")
+# With more ranks than cores, a rank that waits must let the others run.
+YIELDING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
 
 
 @pytest.fixture(scope="module")
 def histories(mpirun):
     def run(groups, ranks_per_member):
-        done = mpirun(groups * ranks_per_member, JOBS, "histories", ranks_per_member, timeout=500)
+        ranks, env = groups * ranks_per_member, os.environ | YIELDING
+        done = mpirun(ranks, JOBS, "histories", ranks_per_member, timeout=500, env=env)
         return json.loads(done.stdout.splitlines()[-1])
 
     return run
