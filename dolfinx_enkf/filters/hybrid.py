@@ -59,11 +59,10 @@ class Hybrid(Inflation):
         doubt = float(np.clip(doubt + evidence - _ALLOWANCE, 0.0, 2 * _PROOF))
         slope, information = likelihood.near_zero()
         if evidence >= _SIGNIFICANT and doubt >= _PROOF:
-            latest = _correlation_with_last(
-                analysis, _correct(analysis, static, likelihood, weight)
-            )
-            # An increment that is mostly sensor noise says little about the error's persistence.
-            signal = evidence / (evidence + len(analysis.innovation))
+            signal = evidence / (evidence + len(analysis.innovation))  # the rest is noise
+            increment = _correct(analysis, static, likelihood, weight, noise=1 - signal)
+            # An increment that is mostly noise says little about the error's persistence.
+            latest = _correlation_with_last(analysis, increment)
             correlation += _LEARNING_RATE * signal * (latest - correlation)
             variance = min(weight**2, 1 / information) if information else weight**2
             hidden, pooled = weight, min(weight, np.sqrt(_PROOF * variance))
@@ -82,7 +81,11 @@ class Hybrid(Inflation):
 
 
 def _correct(
-    analysis: Analysis, static: StaticCovariance, likelihood: Likelihood, weight: float
+    analysis: Analysis,
+    static: StaticCovariance,
+    likelihood: Likelihood,
+    weight: float,
+    noise: float,
 ) -> Array:
     """Move every ensemble to the mean that the hybrid gain gives, and return its increment."""
     gain = analysis.gain
@@ -92,8 +95,9 @@ def _correct(
     revision = gain.cross @ (gain.directions.T @ solved - applied)[:, None]
     mean = analysis.levels[0].principal.mean() + revision + correction
     levels = [level.map(lambda e: e.shifted(mean - e.mean())) for level in analysis.levels]
-    # The members missed this direction, and the correction is itself uncertain: they take it up.
-    analysis.levels = spread_along(levels, correction, analysis.streams, "correction")
+    # The noise in the correction is a new error in a known direction, so the members take it up.
+    added = np.sqrt(noise) * correction
+    analysis.levels = spread_along(levels, added, analysis.streams, "correction")
     return mean - analysis.forecast[0].principal.mean()
 
 
