@@ -65,10 +65,12 @@ def checkpoint(tmp_path_factory):
     return path
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.mpi] * (name == "three levels")) for name in FILTERS],
+)
 def test_a_restart_on_a_shared_mesh_continues_the_history(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(stored_rows, "_PIECE", 60)  # two members at a time
+    monkeypatch.setattr(stored_rows, "_PIECE", 175)  # seven members at a time
     out, make = shared(tmp_path), FILTERS[name]
     list(recording(make(square()), 6, out / "whole"))
     list(recording(make(square()), 1, out / "parts"))

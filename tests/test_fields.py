@@ -139,8 +139,9 @@ def test_jumps_are_kept():
     np.testing.assert_allclose(values, np.repeat(middles[:, None], 3, axis=1))
 
 
-def test_unknown_parameters_go_to_the_fields_and_the_history(tmp_path):
-    msh = mesh.create_unit_interval(MPI.COMM_SELF, 4)
+@functools.cache
+def with_parameters(ranks):
+    msh = mesh.create_unit_interval(da.split(WORLD, ranks), 4)
     V = fem.functionspace(msh, ("Lagrange", 1))
     u, u_t, source = fem.Function(V), fem.Function(V), fem.Function(V)
     rates = fem.Constant(msh, [1.0, 2.0])
@@ -150,7 +151,23 @@ def test_unknown_parameters_go_to_the_fields_and_the_history(tmp_path):
     ]
     F = (u_t + rates[0] * u - rates[1] - source) * ufl.TestFunction(V) * ufl.dx
     model = da.Model(F, u, u_t, dt=0.1, parameters=unknown)
-    enkf = filter_on(model, da.EnKF, points=[[0.5]], members=6, inflation=None)
+    return filter_on(model, da.EnKF, points=[[0.5]], members=6, inflation=None)
+
+
+@pytest.mark.mpi
+def test_unknown_parameters_survive_a_restart_on_another_partition(tmp_path):
+    out, rows = shared(tmp_path), [(0.0, [0.1]), (0.1, [0.3]), (0.2, [0.4])]
+    list(da.record(with_parameters(WORLD.size), rows[:2], out, progress="off"))
+    (resumed,) = da.record(with_parameters(1), rows, out, resume=True, progress="off")
+    *_, whole = with_parameters(1).assimilate(rows)
+    np.testing.assert_allclose(resumed.parameters["rate"], whole.parameters["rate"], rtol=1e-6)
+    sources = (estimate.parameters["source"][0].x.array for estimate in (resumed, whole))
+    np.testing.assert_allclose(*sources, atol=1e-6)
+
+
+def test_unknown_parameters_go_to_the_fields_and_the_history(tmp_path):
+    enkf = with_parameters(1)
+    V = enkf.model.function_space
     *_, last = da.record(enkf, [(0.0, [0.1]), (0.1, [0.3])], tmp_path, progress="off")
     read, history = meshio.read(series(tmp_path)[-1][1]), da.read_history(tmp_path)
     ours, theirs = (np.argsort(x[:, 0]) for x in (read.points, V.tabulate_dof_coordinates()))

@@ -167,8 +167,7 @@ def test_a_file_size_limit_keeps_the_last_checkpoint(tmp_path):
     assert finish(out) == 2
 
 
-@pytest.mark.mpi
-@pytest.mark.parametrize("writes", [0, 1, 2, 3, 8])
+@pytest.mark.parametrize("writes", [0, 1, 2, 3, pytest.param(8, marks=pytest.mark.mpi)])
 def test_a_full_disk_keeps_the_last_checkpoint(tmp_path, monkeypatch, writes):
     out, write_all, left = shared(tmp_path) / "run", stored_files._write_all, [writes]
 
