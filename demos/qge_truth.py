@@ -52,8 +52,10 @@ class Truth:
         digest = hashlib.sha256(problem.encode() + nodes[self._order].tobytes()).hexdigest()
         self.folder = cache_directory() / f"qge-truth-{digest[:24]}"
 
-    def __call__(self, time: int) -> fem.Function:
+    def __call__(self, time: float) -> fem.Function:
         """Return the state at a whole time."""
+        if time < 0 or time != round(time):
+            raise ValueError(f"the truth is kept at whole times from zero on, not at {time}")
         time = round(time)
         values = self.world.bcast(self._read(time) if self.world.rank == 0 else None)
         if values is None:
@@ -67,6 +69,10 @@ class Truth:
         """Yield the states at ``times``."""
         self.prepare(times)
         return map(self, times)
+
+    def missing(self, times: Iterable[int]) -> int:
+        """Return how many units of time :meth:`prepare` would have to compute."""
+        return self.world.bcast(_length(self._legs(sorted(times))) if self.world.rank == 0 else 0)
 
     def prepare(self, times: Iterable[int]) -> None:
         """Compute those of the states that are not on disk. The other groups sleep meanwhile."""
@@ -83,10 +89,9 @@ class Truth:
     def _compute(self, times: list[int]) -> None:
         comm = self.model.comm
         legs = comm.bcast(self._legs(times) if comm.rank == 0 else None)
-        length = sum(end - (start or 0) for start, end in legs)
         silent = comm.rank > 0 or not legs
         title = "computing the truth, once"
-        with tqdm(total=length, desc=title, disable=silent, mininterval=2) as bar:
+        with tqdm(total=_length(legs), desc=title, disable=silent, mininterval=2) as bar:
             for start, end in legs:
                 if start is None:
                     start, state = 0, qge.stationary_state(self.model)
@@ -147,3 +152,7 @@ class Truth:
 
     def _checksum(self, time: int, data: bytes) -> bytes:
         return hashlib.sha256(f"{self.folder.name} {time}".encode() + data).digest()
+
+
+def _length(legs: list[tuple[int | None, int]]) -> int:
+    return sum(end - (start or 0) for start, end in legs)

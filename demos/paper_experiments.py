@@ -1,0 +1,168 @@
+"""The seven experiments of Silva, Pagliantini and Veroy (arXiv:2404.09907).
+
+    mpirun -n 2 python demos/paper_experiments.py 1 --size quick --out results/paper
+
+1. Algorithms. 2. Priors. 3. Tolerances. 4. The offline RB-EnKF. 5. The offline RB-ML-EnKF.
+6. Ensemble sizes. 7. Cost against error.
+
+The filters run as published, with this package's default as one more line. Give every experiment
+the same --out: a run that is there already is not repeated, and an interrupted one is resumed.
+"""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx_enkf import checks
+from qge_figures import draw_costs, draw_histories, summarised
+from qge_options import Options, usage_errors, whole_number, writable_folder
+from qge_sweep import Line, Sweep
+
+type Experiment = dict[str, dict[str, Options]]  # by panel, then by line
+
+ADAPTIVE = Options(as_published=True)  # 48 principal and 1,200 ancillary members, tolerance 1e-3
+REFERENCE = replace(ADAPTIVE, surrogate="full")
+ENKF = replace(REFERENCE, filter="enkf", principal=256)
+OFFLINE = replace(ADAPTIVE, surrogate="fixed")
+DEFAULT = Options()
+
+
+def changed(lines: dict[str, Options], **changes: Any) -> dict[str, Options]:
+    """Return the lines, and the default filter, with the same change made to each."""
+    return {name: replace(o, **changes) for name, o in (lines | {"default": DEFAULT}).items()}
+
+
+def by_update(lines: dict[str, Options], others: dict[str, Options] | None = None) -> Experiment:
+    """Return a panel with multilevel updates and a panel with multifidelity ones."""
+    return {
+        "multilevel": (others or {}) | changed(lines, filter="ml"),
+        "multifidelity": (others or {}) | changed(lines, filter="mf"),
+    }
+
+
+def by_prior(lines: dict[str, Options]) -> Experiment:
+    """Return a panel for each prior, with the EnKF and the adaptive filter to compare with."""
+    lines = {"EnKF": ENKF, "adaptive": ADAPTIVE} | lines
+    return {f"{name} prior": changed(lines, prior=name) for name in ("laplacian", "invariant")}
+
+
+EXPERIMENTS: dict[int, Experiment] = {
+    1: by_update(
+        {
+            "reference": REFERENCE,
+            "adaptive": ADAPTIVE,
+            "memory-less": replace(ADAPTIVE, surrogate="memoryless"),
+        },
+        others={"EnKF": ENKF},
+    ),
+    2: by_update(
+        {
+            f"{name}, {prior}": replace(options, prior=prior)
+            for prior in ("laplacian", "invariant")
+            for name, options in {"reference": REFERENCE, "adaptive": ADAPTIVE}.items()
+        }
+    ),
+    3: by_update(
+        {"reference": REFERENCE}
+        | {f"tolerance {e:g}": replace(ADAPTIVE, tolerance=(e,)) for e in (1e-3, 1e-2, 1e-1)}
+    ),
+    4: by_prior(
+        {
+            f"RB-EnKF, {e:g}": replace(OFFLINE, filter="enkf", principal=n, tolerance=(e,))
+            for e, n in {1e-7: 400, 1e-5: 800, 1e-3: 1600}.items()
+        }
+    ),
+    5: by_prior(
+        {
+            f"RB-ML-EnKF, {e:g}": replace(OFFLINE, ancillary=(n,), tolerance=(e,))
+            for e, n in {1e-7: 330, 1e-5: 660, 1e-3: 1320}.items()
+        }
+    ),
+    6: {
+        "ancillary size": changed(
+            {f"adaptive {n}": replace(ADAPTIVE, ancillary=(n,)) for n in (600, 1200, 2400, 4800)}
+        ),
+        "principal size": changed(
+            {f"adaptive {n}": replace(ADAPTIVE, principal=n) for n in (12, 48, 192, 768)}
+        ),
+    },
+    7: {
+        "EnKF": {str(n): replace(ENKF, principal=n) for n in (48, 300, 600, 1200, 2400, 4800)},
+        **{
+            f"aRB-{name.upper()}-EnKF": {
+                str(n): replace(ADAPTIVE, filter=name, ancillary=(n,))
+                for n in (48, 600, 1200, 2400, 4800, 9600)
+            }
+            for name in ("ml", "mf")
+        },
+        "default": {str(n): replace(DEFAULT, ancillary=(n,)) for n in (48, 600, 1200)},
+    },
+}
+
+
+def quick(options: Options) -> Options:
+    """Shrink a run: a quarter of a hierarchy's principal members, and a tenth of all others.
+
+    At the paper's noise level, the adaptive filters as published blow up with so few members.
+    """
+    return replace(
+        options,
+        principal=options.principal // (10 if options.filter == "enkf" else 4),
+        ancillary=tuple(size // 10 for size in options.ancillary),
+        cells=16,
+        sensors=9,
+        noise=1e-2,
+        spin_up=100,
+        windows=15,
+    )
+
+
+def lines_of(flags: argparse.Namespace) -> list[Line]:
+    """Return the runs that the flags ask for."""
+    checks.whole("--realisations", flags.realisations, 1, 1000)
+    given = {name: getattr(flags, name) for name in ("windows", "cells", "spin_up", "noise")}
+    lines = []
+    for panel, table in EXPERIMENTS[flags.experiment].items():
+        for label, options in table.items():
+            sized = quick(options) if flags.size == "quick" else options
+            sized = replace(sized, **{k: v for k, v in given.items() if v is not None})
+            sized.check()
+            lines += [Line(panel, label, replace(sized, seed=s)) for s in range(flags.realisations)]
+    return lines
+
+
+def main() -> None:
+    """Do the runs that are missing, then write the experiment's tables and figure."""
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("experiment", type=int, choices=EXPERIMENTS)
+    add("--size", choices=["quick", "paper"], default="quick", help="(%(default)s)")
+    add("--out", type=Path, default=Path("results/paper"), help="(%(default)s)")
+    add("--realisations", type=whole_number, default=4, help="seeds for each line (%(default)s)")
+    for name in ("--windows", "--cells", "--spin-up", "--noise"):
+        add(name, type=float if name == "--noise" else whole_number, help="in place of the size's")
+    with usage_errors(parser):
+        flags = parser.parse_args()
+        lines, out = lines_of(flags), writable_folder(flags.out)
+
+    sweep = Sweep(lines, out / "runs")
+    sweep.run()
+    if MPI.COMM_WORLD.rank == 0:
+        stem = f"experiment-{flags.experiment}-{flags.size}"
+        history = sweep.history()
+        summary = summarised(history)
+        history.to_csv(out / f"{stem}.csv", index=False)
+        summary.to_csv(out / f"{stem}-summary.csv", index=False)
+        figure = draw_costs(summary) if flags.experiment == 7 else draw_histories(history)
+        figure.savefig(out / f"{stem}.png", dpi=90)
+        print(summary.to_string(index=False, float_format="{:.3g}".format))
+        print(f"Wrote {out / stem}.csv, {stem}-summary.csv and {stem}.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,97 @@
+"""The tables and figures of the paper's experiments.
+
+A line is the median of the realisations, and a band is their range.
+"""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+LINE = ["panel", "label", "members"]
+ROWS = {
+    "error": "relative error",
+    "basis_size": "basis size",
+    "seconds": "seconds per window",
+    "full_order_steps": "full-order steps per window",
+}
+COSTS = {
+    "seconds": "seconds, in all",
+    "late_seconds": "seconds per window, over the last ten",
+    "full_order_steps": "full-order steps, in all",
+}
+
+
+def summarised(history: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for each line: its final error and its costs. A lost run's error is infinite."""
+    runs = history.groupby([*LINE, "seed"], sort=False).agg(
+        lost=("lost", "last"),
+        error=("error", "last"),
+        basis_size=("basis_size", "last"),
+        seconds=("seconds", "sum"),
+        late_seconds=("seconds", lambda seconds: seconds.tail(10).mean()),
+        full_order_steps=("full_order_steps", "sum"),
+    )
+    runs.loc[runs.lost, "error"] = np.inf
+    runs.loc[runs.lost, ["basis_size", *COSTS]] = np.nan  # it was stopped early
+    medians = {name: (name, "median") for name in ("basis_size", *COSTS)}
+    lines = runs.groupby(LINE, sort=False).agg(
+        lost=("lost", "sum"),
+        error=("error", "median"),
+        error_low=("error", "min"),
+        error_high=("error", "max"),
+        **medians,
+    )
+    return lines.reset_index()
+
+
+def draw_histories(history: pd.DataFrame) -> Figure:
+    """Draw error, basis size and cost against the window, with a column for each panel."""
+    panels = history.groupby("panel", sort=False)
+    figure = Figure(figsize=(4.8 * len(panels), 9.5), layout="constrained")
+    grid = figure.subplots(
+        len(ROWS), len(panels), sharex=True, sharey="row", height_ratios=(2, 1, 1, 1), squeeze=False
+    )
+    for column, (title, panel) in zip(grid.T, panels, strict=True):
+        lines = panel.groupby(["label", "members"], sort=False)
+        for number, ((label, members), line) in enumerate(lines):
+            colour = "black" if label == "default" else f"C{number}"
+            for axes, name in zip(column, ROWS, strict=True):
+                _band(axes, line, name, color=colour, label=f"{label} ({members})")
+        column[0].set_title(title)
+        column[-1].set_xlabel("window")
+        column[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
+        column[0].legend(fontsize="small", framealpha=0.6)
+    for axes, (name, title) in zip(grid[:, 0], ROWS.items(), strict=True):
+        axes.set(ylabel=title, yscale="linear" if name == "basis_size" else "log")
+    return figure
+
+
+def _band(axes: Axes, line: pd.DataFrame, name: str, *, color: str, label: str) -> None:
+    """Draw one quantity. A cross marks where a run was lost; the band goes on without it."""
+    shown = line[line[name] > 0]
+    values = shown.groupby("window")[name].agg(["min", "median", "max"])
+    axes.plot(values.index, values["median"], color=color, label=label)
+    axes.fill_between(values.index, values["min"], values["max"], color=color, alpha=0.2, lw=0)
+    if name == "error":
+        ends = line[line.lost].groupby("seed").last()
+        axes.plot(ends.window, ends.error, "x", color=color)
+
+
+def draw_costs(summary: pd.DataFrame) -> Figure:
+    """Draw the final error against each measure of cost, for the sizes with no lost run."""
+    figure = Figure(figsize=(11, 4), layout="constrained")
+    row = figure.subplots(1, len(COSTS), sharey=True)
+    for number, (name, sizes) in enumerate(summary.groupby("panel", sort=False)):
+        whole, colour = sizes[sizes.lost == 0], "black" if name == "default" else f"C{number}"
+        lost = ", ".join(sizes.members[sizes.lost > 0])
+        label = f"{name} (lost with {lost})" if lost else name
+        bars = [whole.error - whole.error_low, whole.error_high - whole.error]
+        for axes, cost in zip(row, COSTS, strict=True):
+            axes.errorbar(whole[cost], whole.error, bars, fmt="o-", ms=4, color=colour, label=label)
+    for axes, title in zip(row, COSTS.values(), strict=True):
+        axes.set(xlabel=title, xscale="log", yscale="log")
+    row[0].set_ylabel("relative error in the last window")
+    row[0].legend(fontsize="small")
+    return figure
