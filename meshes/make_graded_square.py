@@ -27,6 +27,9 @@ def main() -> None:
     if MPI.COMM_WORLD.rank == 0:
         with XDMFFile(MPI.COMM_SELF, flags.out, "w", encoding=XDMFFile.Encoding.ASCII) as file:
             file.write_mesh(graded_square(MPI.COMM_SELF, flags.cells))
+        # XDMF takes numbers for single precision unless it is told otherwise.
+        text = flags.out.read_text()
+        flags.out.write_text(text.replace('2" Format="XML"', '2" Precision="8" Format="XML"'))
 
 
 if __name__ == "__main__":

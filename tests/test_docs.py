@@ -1,0 +1,75 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import runpy
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+import pytest
+from markdown_it import MarkdownIt
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def tokens(page):
+    return MarkdownIt("commonmark").enable("table").parse(page.read_text(encoding="utf-8"))
+
+
+def python_blocks(page):
+    """Return each block of Python with the number of lines before it."""
+    fences = [token for token in tokens(page) if token.type == "fence"]
+    return [(fence.map[0] + 1, fence.content) for fence in fences if fence.info == "python"]
+
+
+def links(page):
+    """Return the file and the anchor of each link or picture that stays within the project."""
+    inline = [child for token in tokens(page) for child in token.children or ()]
+    targets = [token.attrs.get("href") or token.attrs.get("src") for token in inline]
+    parts = [urlsplit(target) for target in targets if target]
+    return [
+        ((page.parent / unquote(part.path)).resolve() if part.path else page, part.fragment)
+        for part in parts
+        if not part.scheme
+    ]
+
+
+def anchors(page):
+    """Return the headings' anchors, as GitHub makes them."""
+    found = tokens(page)
+    titles = [found[i + 1] for i, token in enumerate(found) if token.type == "heading_open"]
+    texts = ["".join(child.content for child in title.children) for title in titles]
+    return {re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in texts}
+
+
+def name(page):
+    return str(page.relative_to(ROOT))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=name)
+def test_examples_run_from_top_to_bottom(page, tmp_path, monkeypatch):
+    source = ""
+    for line, block in python_blocks(page):  # padded, so that a traceback gives the page's line
+        source += "\n" * (line - source.count("\n")) + block
+    script, folder = tmp_path / f"{page.stem}_examples.py", tmp_path / "empty"
+    script.write_text(source, encoding="utf-8")
+    folder.mkdir()
+    monkeypatch.chdir(folder)
+    defined = runpy.run_path(str(script), run_name="__main__")
+    assert any(not key.startswith("__") for key in defined)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links_lead_somewhere(page):
+    broken = [
+        f"{target}#{anchor}"
+        for target, anchor in links(page)
+        if not (target.exists() and target.is_relative_to(ROOT.resolve()))
+        or (anchor and target.suffix == ".md" and unquote(anchor) not in anchors(target))
+    ]
+    assert not broken
+
+
+def test_the_readme_lists_every_page():
+    listed = {target for target, _ in links(PAGES[0])}
+    assert not [name(page) for page in PAGES[1:] if page.resolve() not in listed]
