@@ -69,3 +69,15 @@ def test_anderson_solves_small_linear_systems_that_plain_iteration_cannot():
     for _ in range(8):
         x = x - anderson(x, slopes * (x - exact))
     np.testing.assert_allclose(x, exact, atol=1e-8)
+
+
+@pytest.mark.parametrize("members", [5, 16])
+def test_anderson_equals_least_squares_over_its_last_six_changes(members):
+    xs, updates = np.random.default_rng(0).standard_normal((2, 10, 30, members))
+    anderson = Anderson()
+    results = [anderson(x, update) for x, update in zip(xs, updates, strict=True)]
+    changes, steps = (np.diff(a, axis=0)[-6:].T for a in (updates, xs - updates))
+    for member, update in enumerate(updates[-1].T):
+        weights = np.linalg.lstsq(changes[member], update)[0]
+        expected = update + steps[member] @ weights
+        np.testing.assert_allclose(results[-1][:, member], expected, atol=1e-9)

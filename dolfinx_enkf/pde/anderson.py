@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.pde import blocks
 
 _DEPTH = 6
 
@@ -23,6 +24,7 @@ class Anderson:
         self._add_up = add_up
         self._last: tuple[Array, Array] | None = None
         self._changes: deque[tuple[Array, Array]] = deque(maxlen=_DEPTH)
+        self._gram = np.empty((0, 0, 0))
 
     def __call__(self, x: Array, update: Array) -> Array:
         """Return a better update to subtract from ``x``."""
@@ -32,16 +34,22 @@ class Anderson:
         self._last = update.copy(), target
         if not self._changes:
             return update
-        vectors = [change for change, _ in self._changes]
-        products = np.empty((x.shape[1], len(vectors), len(vectors) + 1))
-        for i, a in enumerate(vectors):
-            for j, b in enumerate([*vectors, update]):
-                products[:, i, j] = products[:, j, i] if j < i else np.einsum("ij,ij->j", a, b)
-        products = np.nan_to_num(self._add_up(products), posinf=0.0, neginf=0.0)
-        gram, right = products[:, :, :-1], products[:, :, -1:]
+        vectors, steps = zip(*self._changes, strict=True)
+        products = self._add_up(blocks.dots(vectors, vectors[-1], update))
+        products = np.nan_to_num(products, posinf=0.0, neginf=0.0).T
+        gram, right = self._extend_gram(products[:, 0]), products[:, 1, :, None]
         lengths = np.sqrt(np.einsum("mii->mi", gram))[:, :, None]
         lengths[lengths == 0] = 1.0
         gram = gram / lengths / lengths.transpose(0, 2, 1) + 1e-12 * np.eye(len(vectors))
         weights = (np.linalg.solve(gram, right / lengths) / lengths)[:, :, 0]
-        steps = (step for _, step in self._changes)
-        return np.asarray(update + sum(w * step for w, step in zip(weights.T, steps, strict=True)))
+        return blocks.combine_columns(weights.T, steps, update)
+
+    def _extend_gram(self, newest: Array) -> Array:
+        """Border each member's Gram matrix with the newest change's products with all changes."""
+        members, size = newest.shape
+        gram = np.empty((members, size, size))
+        if size > 1:
+            gram[:, :-1, :-1] = self._gram[:, 1 - size :, 1 - size :]
+        gram[:, -1, :] = gram[:, :, -1] = newest
+        self._gram = gram
+        return gram

@@ -107,6 +107,32 @@ def squares(block: Array, labels: Indices, count: int) -> Array:
     return sums
 
 
+def dots(terms: Sequence[Array], a: Array, b: Array) -> Array:
+    """Return each term's column-wise products with ``a`` and ``b``: shape (terms, 2, columns)."""
+    library = _kernels_for([a, b, *terms])
+    if library is None:
+        return np.array([[np.einsum("ij,ij->j", term, x) for x in (a, b)] for term in terms])
+    sums = np.zeros((len(terms), 2, a.shape[1]))
+    call(library.dots, *a.shape, len(terms), addresses(terms), a, b, sums)
+    return sums
+
+
+def combine_columns(weights: Array, terms: Sequence[Array], plus: Array) -> Array:
+    """Return ``plus`` and the sum of the terms, with a weight for each term and column."""
+    library = _kernels_for([plus, *terms])
+    if library is None:
+        return np.asarray(plus + sum(w * term for w, term in zip(weights, terms, strict=True)))
+    out, weights = empty(*plus.shape), np.ascontiguousarray(weights, dtype=float)
+    call(library.combine_columns, *out.shape, len(terms), weights, addresses(terms), plus, out)
+    return out
+
+
+def _kernels_for(arrays: Sequence[Array]) -> ctypes.CDLL | None:
+    """Return the kernels, if they can take these blocks as they are."""
+    fit = all(x.flags.c_contiguous and x.shape[1] % LANES == 0 and x.dtype == float for x in arrays)
+    return kernels() if fit else None
+
+
 def compact(matrix: Any) -> sparse.csr_array:
     """Return a CSR copy without stored zeros, with 32-bit indices where they fit."""
     csr = sparse.csr_array(matrix, dtype=np.float64, copy=True)

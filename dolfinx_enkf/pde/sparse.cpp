@@ -52,6 +52,32 @@ extern "C" void squares(int64_t n, int64_t m, const int *labels, const double *x
     }
 }
 
+// sums[k] += the column-wise products of x[k] with a and with b. m is a multiple of LANES.
+extern "C" void dots(int64_t n, int64_t m, int64_t terms, const double **x, const double *a,
+                     const double *b, double *sums) {
+  for (int64_t i = 0; i < n * m; i += m)
+    for (int64_t j = 0; j < m; j += LANES) {
+      const lanes first = *(const lanes *)(a + i + j), second = *(const lanes *)(b + i + j);
+      for (int64_t k = 0; k < terms; ++k) {
+        const lanes v = *(const lanes *)(x[k] + i + j);
+        *(lanes *)(sums + 2 * k * m + j) += v * first;
+        *(lanes *)(sums + (2 * k + 1) * m + j) += v * second;
+      }
+    }
+}
+
+// y = y0 + sum of x[k], each column times its weights[k]. m is a multiple of LANES.
+extern "C" void combine_columns(int64_t n, int64_t m, int64_t terms, const double *weights,
+                                const double **x, const double *y0, double *y) {
+  for (int64_t i = 0; i < n * m; i += m)
+    for (int64_t j = 0; j < m; j += LANES) {
+      lanes sum = *(const lanes *)(y0 + i + j);
+      for (int64_t k = 0; k < terms; ++k)
+        sum += *(const lanes *)(weights + k * m + j) * *(const lanes *)(x[k] + i + j);
+      *(lanes *)(y + i + j) = sum;
+    }
+}
+
 // Strictly lower and upper factors with unit diagonals: A = L D U, permuted and scaled.
 struct Factors {
   const int *source, *target, *l_rows, *l_columns, *u_rows, *u_columns;
