@@ -1,4 +1,4 @@
-"""The proper orthogonal decomposition and the bases, against dense singular value decompositions."""
+"""The proper orthogonal decomposition and the quadrature rules, against dense calculations."""
 
 from mpi4py import MPI
 

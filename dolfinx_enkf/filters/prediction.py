@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from dolfinx_enkf.filters.ensemble import Ensemble, Level, Levels, restarted
-from dolfinx_enkf.filters.recovery import norms, recover
+from dolfinx_enkf.filters.recovery import lost_members, norms, recover
 from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.parallel import Array, Streams, together
@@ -173,7 +173,7 @@ class _Segment:
                 states = list(islice(trajectory, chunk.stop - chunk.start))
             with self.watch("POD"):
                 ensemble = ensemble.with_states(states[-1])
-                snapshots = _snapshots(states, self.offsets[1:][chunk], self.failed_at[0] < np.inf)
+                snapshots = _snapshots(states, self.offsets[1:][chunk], lost_members(ensemble))
                 del states
                 rows, steps, healthy = snapshots.shape
                 count = max(self.groups.peers.allreduce(healthy), 1)
@@ -205,7 +205,8 @@ class _Segment:
         """Advance a level's principal ensemble, and any control ensemble, on ``size`` modes.
 
         Returns:
-            The ensembles at the end, and all their coordinates by time, mode and member.
+            The ensembles at the end, and all their coordinates by time, mode and member. Those of
+            lost members are NaN.
         """
         with self.watch("reduced training"):
             ensembles = [ensemble.onto(basis, size, self.offsets[0]) for ensemble in ensembles]
@@ -230,6 +231,7 @@ class _Segment:
             if self.plan.noisy:  # a control member gets the noise of its principal member
                 self._add_noise(end, ensemble.members, level - finer, basis)
             ends.append(replace(ensemble.with_values(end.copy()), offset=self.offsets[-1]))
+        path[:, :, np.concatenate([lost_members(end) for end in ends])] = np.nan
         return ends, path
 
     def _noise(self, members: range, level: int) -> Array:

@@ -1,8 +1,9 @@
 """A basis that is trained once, offline."""
 
 import itertools
+import logging
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -17,6 +18,8 @@ from dolfinx_enkf.reduction.pod import Decomposition, pod, pod_of_coordinates
 from dolfinx_enkf.reduction.storage import read_basis, write_basis
 from dolfinx_enkf.reduction.surrogates import Surrogate, Training, check_levels, per_level
 
+logger = logging.getLogger("dolfinx_enkf")
+
 _CHUNK = 512
 _FINER = 1e-4  # chunks are compressed this far below the tolerance, so the result is near optimal
 
@@ -26,7 +29,8 @@ class FixedBasis(Surrogate):
 
     Args:
         model: The model.
-        snapshots: States, such as those of a long run. They are compressed as they come.
+        snapshots: States, such as those of a long run. They are compressed as they come. Each
+            is stored with the values that the model's unknown parameters have as it is read.
         tolerance: The mean squared error allowed on the snapshots, in the model's inner product
             and weights, or a list with one for each reduced level, finest first. Zero keeps every
             mode that is not round-off.
@@ -86,17 +90,34 @@ def _train(model: Dynamics, snapshots: Iterable[Any], tolerance: float) -> Decom
     inner = InnerProduct(model.inner_product, model.comm, weights)
     group = Groups(model.comm, model.comm)
     basis, factor, count, lost = Basis(np.zeros((model.size, 0)), inner), np.zeros((0, 0)), 0, 0.0
-    for chunk in itertools.batched((model.unwrap(state).copy() for state in snapshots), _CHUNK):
-        block = np.stack(chunk, axis=1)
-        if model.comm.allreduce(not np.isfinite(block).all(), MPI.LOR):
-            raise ValueError("the snapshots hold NaN or infinite values")
-        block = model.constrain_changes(block)
+    for block in _blocks(model, snapshots):
         found = pod(block, inner, group, _FINER * tolerance, beyond=basis)
         basis = basis.extended(found.modes)
         factor = np.pad(factor, ((0, basis.size - len(factor)), (0, 0)))
         factor = np.linalg.qr(np.hstack([factor, basis.project(block)]).T, mode="r").T
-        count, lost = count + len(chunk), lost + found.lost * len(chunk)
-    if not count:
-        raise ValueError("FixedBasis needs at least one snapshot")
+        count, lost = count + block.shape[1], lost + found.lost * block.shape[1]
     found = pod_of_coordinates(factor, group, tolerance - lost / count, count)
     return Decomposition(basis.modes @ found.modes, found.energies, found.lost + lost / count)
+
+
+def _blocks(model: Dynamics, snapshots: Iterable[Any]) -> Iterator[Array]:
+    """Yield the snapshots less their offsets, a few hundred at a time."""
+    if not isinstance(snapshots, Iterable):
+        raise ValueError("snapshots must be an iterable of states")
+    first, varies = None, np.zeros(model.size, dtype=bool)
+    for chunk in itertools.batched((model.unwrap(state).copy() for state in snapshots), _CHUNK):
+        block = np.stack(chunk, axis=1)
+        if model.comm.allreduce(not np.isfinite(block).all(), MPI.LOR):
+            raise ValueError("the snapshots hold NaN or infinite values")
+        first = chunk[0] if first is None else first
+        varies |= (block != first[:, None]).any(axis=1)
+        yield model.constrain_changes(block)
+    if first is None:
+        raise ValueError("FixedBasis needs at least one snapshot")
+    for part in (part for part in model.parts if part.kind != "state"):
+        if not model.comm.allreduce(bool(varies[part.rows].any())) and MPI.COMM_WORLD.rank == 0:
+            logger.warning(
+                "The parameter %r is the same in all the snapshots, so members on this basis "
+                "cannot vary it. Yield the snapshots from a generator that changes it.",
+                part.name,
+            )

@@ -4,14 +4,17 @@ The weights are positive and fitted to sample states, as in energy-conserving sa
 weighting. Entities are added greedily, several at a time.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from dolfinx_enkf.parallel import Array, Indices, total
+
+_ROUNDS = 40  # each adds a third more entities, or 16
+_ALIKE = 0.6  # the cosine above which two candidates count as the same
 
 
 def fit_rule(
@@ -33,45 +36,21 @@ def fit_rule(
     Returns:
         This rank's entities and their weights, or ``None`` if ``most`` are not enough.
     """
-    starts = np.cumsum([0, *(len(rows) for rows, _ in contributions)])
-    samples = contributions[0][1].shape[2]
-    assembled = np.zeros((len(test), samples))
-    for rows, values in contributions:
-        for k in range(samples):
-            assembled[:, k] += np.bincount(rows.ravel(), values[:, :, k].ravel(), len(test))
-    target = total(comm, test.T @ assembled).ravel()
-    reach = np.einsum("ij,ij->i", test, test)
-    norms = np.concatenate(
-        [np.einsum("eik,eik,ei->e", v, v, reach[rows]) for rows, v in contributions]
-    )
-    norms = np.sqrt(norms) + 1e-300
-
-    def column(entity: int) -> Array:
-        integral = np.searchsorted(starts, entity, side="right") - 1
-        rows, values = (array[entity - starts[integral]] for array in contributions[integral])
-        return np.asarray(test[rows].T @ values).ravel()
-
+    entities = _Entities(contributions, test, comm)
+    target = entities.projected_sum()
     chosen = np.zeros((0, 2), dtype=np.int64)  # rank and entity
     columns, gram = np.zeros((0, len(target))), np.zeros((0, 0))
     weights, residual, goal = np.zeros(0), target, tolerance * float(target @ target)
-    for _ in range(40):
+    for _ in range(_ROUNDS):
+        mine = chosen[:, 0] == comm.rank
         if residual @ residual <= goal:
-            mine = chosen[:, 0] == comm.rank
             return chosen[mine, 1], weights[mine]
-        if len(chosen) >= most:
-            break
-        field = test @ residual.reshape(-1, samples)
-        scores = np.concatenate(
-            [np.einsum("eik,eik->e", v, field[rows]) for rows, v in contributions]
-        )
-        scores /= norms
-        scores[chosen[chosen[:, 0] == comm.rank, 1]] = 0.0
-        wanted = max(16, len(chosen) // 3)
-        candidates, new = _best(scores, column, comm, 4 * wanted)
+        wanted = min(max(16, len(chosen) // 3), most - len(chosen))
+        candidates, new = entities.best(residual, 4 * wanted, without=chosen[mine, 1])
         if not len(candidates):
             break
-        kept = _unlike(new, wanted)
-        chosen, new = np.vstack([chosen, candidates[kept]]), new[kept]
+        added = _unlike(new, wanted)
+        chosen, new = np.vstack([chosen, candidates[added]]), new[added]
         cross = columns @ new.T
         columns, gram = np.vstack([columns, new]), np.block([[gram, cross], [cross.T, new @ new.T]])
         kept, weights = _positive_fit(gram, columns @ target)
@@ -80,27 +59,57 @@ def fit_rule(
     return None
 
 
-def _best(
-    scores: Array, column: Callable[[int], Array], comm: MPI.Intracomm, count: int
-) -> tuple[Indices, Array]:
-    """Return the entities with the highest positive scores on all ranks, best first."""
-    mine = np.argsort(-scores)[:count]
-    mine = mine[scores[mine] > 0]
-    everyone = np.sort(np.concatenate(comm.allgather(scores[mine])))[::-1]
-    if not len(everyone):
-        return np.zeros((0, 2), dtype=np.int64), np.zeros((0, 0))
-    mine = mine[scores[mine] >= everyone[:count][-1]]
-    offers = [(scores[entity], comm.rank, entity, column(entity)) for entity in mine]
-    if comm.size > 1:
-        offers = sorted((o for some in comm.allgather(offers) for o in some), key=lambda o: -o[0])
-    return np.array([offer[1:3] for offer in offers]), np.array([offer[3] for offer in offers])
+class _Entities:
+    """The least-squares problem's columns, one for each entity. They are formed only on demand."""
+
+    def __init__(
+        self, contributions: Sequence[tuple[Indices, Array]], test: Array, comm: MPI.Intracomm
+    ) -> None:
+        self._parts, self._test, self._comm = contributions, test, comm
+        self._starts = np.cumsum([0, *(len(rows) for rows, _ in contributions)])
+        self._samples = contributions[0][1].shape[2]
+        reach = np.einsum("ij,ij->i", test, test)
+        squares = [np.einsum("eik,eik,ei->e", v, v, reach[rows]) for rows, v in contributions]
+        self._lengths = np.sqrt(np.concatenate(squares)) + 1e-300  # roughly those of the columns
+
+    def projected_sum(self) -> Array:
+        """Return the sum of all the columns."""
+        assembled = np.zeros((len(self._test), self._samples))
+        for rows, values in self._parts:
+            count = rows.size
+            scatter = sparse.csc_array(
+                (np.ones(count), rows.ravel(), np.arange(count + 1)), (len(self._test), count)
+            )
+            assembled += scatter @ values.reshape(count, self._samples)
+        return total(self._comm, self._test.T @ assembled).ravel()
+
+    def best(self, residual: Array, count: int, without: Indices) -> tuple[Indices, Array]:
+        """Return the ranks, numbers and columns of the entities most like the residual."""
+        comm, field = self._comm, self._test @ residual.reshape(-1, self._samples)
+        products = [np.einsum("eik,eik->e", v, field[rows]) for rows, v in self._parts]
+        scores = np.concatenate(products) / self._lengths
+        scores[without] = 0.0
+        mine = np.argsort(-scores)[:count]
+        mine = mine[scores[mine] > 0]
+        leading = np.sort(np.concatenate(comm.allgather(scores[mine])))[::-1][:count]
+        mine = mine[scores[mine] >= leading.min(initial=np.inf)]
+        offers = [(scores[entity], comm.rank, entity, self._column(entity)) for entity in mine]
+        if comm.size > 1:
+            offers = [offer for some in comm.allgather(offers) for offer in some]
+            offers.sort(key=lambda offer: -offer[0])
+        return np.array([offer[1:3] for offer in offers]), np.array([offer[3] for offer in offers])
+
+    def _column(self, entity: int) -> Array:
+        integral = int(np.searchsorted(self._starts, entity, side="right")) - 1
+        rows, values = (array[entity - self._starts[integral]] for array in self._parts[integral])
+        return np.asarray(self._test[rows].T @ values).ravel()
 
 
 def _unlike(columns: Array, count: int) -> list[int]:
     """Pick the first columns that differ enough from each other; neighbours tend to score alike."""
     gram = columns @ columns.T
     lengths = np.sqrt(gram.diagonal()) + 1e-300
-    alike = gram / np.outer(lengths, lengths) > 0.6
+    alike = gram / np.outer(lengths, lengths) > _ALIKE
     kept: list[int] = []
     for candidate in range(len(columns)):
         if len(kept) < count and not alike[candidate, kept].any():
