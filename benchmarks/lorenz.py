@@ -10,6 +10,7 @@ import importlib.util
 import json
 import subprocess
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 import dolfinx_enkf as da
+from dolfinx_enkf.filters.gain import Gain
 from dolfinx_enkf.parallel import Streams
 
 type Array = NDArray[np.float64]
@@ -59,9 +61,22 @@ SYSTEMS = {
 }
 
 
-def update(analysis: str, rotate: bool = False) -> da.Stochastic | da.SquareRoot:
+class Rescaled(da.Stochastic):
+    """DAPPER's perturbations: centred, and then widened so that each has the noise's variance."""
+
+    def __init__(self) -> None:
+        super().__init__(centred=True)
+
+    def __call__(
+        self, level: da.Level, number: int, gain: Gain, data: Array, streams: Streams, noise: float
+    ) -> da.Level:
+        size = level.principal.size
+        return super().__call__(level, number, gain, data, streams, noise * size / (size - 1))
+
+
+def update(analysis: str, rotate: bool = False) -> da.Update:
     """Return the analysis that DAPPER's benchmarks use."""
-    return da.Stochastic(centred=True) if analysis == "stochastic" else da.SquareRoot(rotate=rotate)
+    return Rescaled() if analysis == "stochastic" else da.SquareRoot(rotate=rotate)
 
 
 def rmse(case: Case, windows: int, seed: int) -> float:
@@ -154,6 +169,8 @@ def main() -> None:
     args = parser.parse_args()
     if args.windows < 500 or args.seeds < 1:
         parser.error("give at least 500 windows, to outlast the burn-in, and one seed")
+    # The smallest ensembles lose the truth now and then, which the recorded values include.
+    warnings.simplefilter("ignore", da.DivergenceWarning)
     if args.only != "seconds":
         print_errors(args.windows, args.seeds, args.dapper)
     if args.only != "errors":

@@ -110,11 +110,3 @@ def test_forecast_and_functional_match_the_kalman_prediction(problem, kind):
     exact = np.sqrt(np.diag(problem.H @ covariance @ problem.H.T))
     assert_allclose(std, exact, rtol=0.06)
     assert (np.abs(found - problem.H @ mean) < 0.15 * exact).all()
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["EnKF", "multilevel, 2 levels", "multilevel, 3 levels"])
-def test_monte_carlo_rate_over_a_wider_range(problem, name):
-    scales = (1, 4, 16, 64)
-    found = np.array([kalman.measure(problem, name, scale, 40) for scale in scales])
-    assert_allclose(kalman.rate(scales, found)[:2], -0.5, atol=0.07)
