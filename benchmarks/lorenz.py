@@ -18,13 +18,13 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from lorenz_cases import CASES, SENSORS, TIMED, UNKNOWNS, Case, least_seconds
 from numpy.typing import NDArray
 from scipy import sparse
 
 import dolfinx_enkf as da
 from dolfinx_enkf.filters.gain import Gain
 from dolfinx_enkf.parallel import Streams
+from lorenz_cases import CASES, SENSORS, TIMED, UNKNOWNS, Case, least_seconds
 
 type Array = NDArray[np.float64]
 

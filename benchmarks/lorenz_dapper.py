@@ -15,8 +15,9 @@ from dapper.da_methods.ensemble import EnKF_analysis
 from dapper.mods.Lorenz63 import sakov2012
 from dapper.mods.Lorenz96 import sakov2008
 from dapper.tools import progressbar
-from lorenz_cases import CASES, SENSORS, TIMED, UNKNOWNS, Case, least_seconds
 from threadpoolctl import threadpool_limits
+
+from lorenz_cases import CASES, SENSORS, TIMED, UNKNOWNS, Case, least_seconds
 
 METHODS = {"stochastic": "PertObs", "square root": "Sqrt"}
 

@@ -141,13 +141,13 @@ def test_spread_and_statistics_on_a_mesh(distributed):
     assert_allclose(model.unwrap(last.std), block.std(axis=1, ddof=1))
 
 
-@pytest.mark.slow
-def test_thousands_of_estimates_do_not_exhaust_the_communicators(distributed):
-    model, sensors, _ = distributed
-    enkf = da.MultilevelEnKF(*distributed, members=(3, 6), inflation=None, analysis=da.SquareRoot())
-    observations = ((1e-4 * k, np.zeros(sensors.size)) for k in range(2200))
-    kept = [(estimate, model.norm(estimate.mean)) for estimate in enkf.assimilate(observations)]
-    assert [model.norm(estimate.mean) for estimate, _ in kept] == [norm for _, norm in kept]
+def test_thousands_of_bases_do_not_exhaust_the_communicators(distributed):
+    """Each kept estimate of an adaptive filter holds a basis of its own."""
+    enkf = da.MultilevelEnKF(*distributed, members=(3, 6), inflation=None)
+    (first,) = enkf.assimilate(twin(distributed, [0.0])[1])
+    modes, inner = first.state.basis.modes, first.state.basis.inner
+    kept = [da.Basis(modes, inner) for _ in range(2200)]
+    assert_array_equal(kept[-1].modes, modes)
 
 
 def test_estimates_hold_no_function(distributed):

@@ -2,13 +2,13 @@
 
 import functools
 
-import kalman
 import numpy as np
 import pytest
 from filter_problems import Spy, members
 from numpy.testing import assert_allclose
 
 import dolfinx_enkf as da
+import kalman
 
 SCALES, REPEATS = (1, 4, 16), 16
 

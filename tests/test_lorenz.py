@@ -1,8 +1,9 @@
 """The Lorenz benchmarks that DAPPER records, with a NumPy model."""
 
-import lorenz
 import numpy as np
 import pytest
+
+import lorenz
 from lorenz_cases import CASES
 
 # The smallest ensembles lose the truth now and then, and rightly say so.
