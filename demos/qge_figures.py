@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 LINE = ["panel", "label", "members"]
 ROWS = {
     "error": "relative error",
     "basis_size": "basis size",
-    "seconds": "seconds per window",
-    "full_order_steps": "full-order steps per window",
+    "seconds": "seconds",
+    "full_order_steps": "full-order steps",
 }
 COSTS = {
     "seconds": "seconds, in all",
@@ -64,14 +64,16 @@ def draw_histories(history: pd.DataFrame) -> Figure:
         column[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
         column[0].legend(fontsize="small", framealpha=0.6)
     for axes, (name, title) in zip(grid[:, 0], ROWS.items(), strict=True):
-        axes.set(ylabel=title, yscale="linear" if name == "basis_size" else "log")
+        if name == "error":
+            axes.set(ylabel=title, yscale="log")
+        else:
+            axes.set(ylabel=title, ylim=(0, None))
     return figure
 
 
 def _band(axes: Axes, line: pd.DataFrame, name: str, *, color: str, label: str) -> None:
     """Draw one quantity. A cross marks where a run was lost; the band goes on without it."""
-    shown = line[line[name] > 0]
-    values = shown.groupby("window")[name].agg(["min", "median", "max"])
+    values = line.groupby("window")[name].agg(["min", "median", "max"])
     axes.plot(values.index, values["median"], color=color, label=label)
     axes.fill_between(values.index, values["min"], values["max"], color=color, alpha=0.2, lw=0)
     if name == "error":
@@ -92,6 +94,7 @@ def draw_costs(summary: pd.DataFrame) -> Figure:
             axes.errorbar(whole[cost], whole.error, bars, fmt="o-", ms=4, color=colour, label=label)
     for axes, title in zip(row, COSTS.values(), strict=True):
         axes.set(xlabel=title, xscale="log", yscale="log")
+        axes.xaxis.set_minor_formatter(NullFormatter())
     row[0].set_ylabel("relative error in the last window")
     row[0].legend(fontsize="small")
     return figure
