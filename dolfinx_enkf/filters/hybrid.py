@@ -32,11 +32,14 @@ class _Memory(NamedTuple):
     pooled: float = 0.0  # the weight, estimated from the windows since the last correction
     variance: float = 0.0  # the variance of that estimate
     correlation: float = 0.0  # between one increment of the mean and the next
+    hidden: float = 0.0  # the weight of the static error that was last reported
 
 
 class Hybrid(Inflation):
-    """Corrects the mean with a static covariance when the innovations call for it, and counts the
-    error that this leaves in the reported spread. It has no settings.
+    """The default inflation, which has no settings.
+
+    It corrects the mean with a static covariance when the innovations call for it, and counts the
+    error that this leaves in the reported spread.
     """
 
     def __init__(self) -> None:
@@ -55,7 +58,7 @@ class Hybrid(Inflation):
             (static.variances, static.directions),
         )
         weight, evidence = setup.groups.agreed(likelihood.best)
-        doubt, pooled, variance, correlation = _Memory(*analysis.memory.get("hybrid", ()))
+        doubt, pooled, variance, correlation, last = _Memory(*analysis.memory.get("hybrid", ()))
         doubt = float(np.clip(doubt + evidence - _ALLOWANCE, 0.0, 2 * _PROOF))
         slope, information = likelihood.near_zero()
         if evidence >= _SIGNIFICANT and doubt >= _PROOF:
@@ -72,10 +75,12 @@ class Hybrid(Inflation):
             variance /= 1 + variance * information
             pooled += variance * (slope - information * pooled)
             hidden = max(pooled, 0.0) + np.sqrt(variance)
-        analysis.memory["hybrid"] = np.array([doubt, pooled, variance, correlation])
+        # A persistent error does not vanish because the sensors miss it for one window.
+        c = float(np.clip(correlation, 0.0, _MOST_CORRELATED))
+        hidden = max(hidden, c / 2 * last)
+        analysis.memory["hybrid"] = np.array([doubt, pooled, variance, correlation, hidden])
         if hidden:
             # An error that takes many windows to show is that many times larger than it looks.
-            c = np.clip(correlation, 0.0, _MOST_CORRELATED)
             left = static.left_by_analysis(hidden, analysis.streams)
             analysis.unresolved = np.sqrt((1 + c) / (1 - c)) * left
 

@@ -9,7 +9,9 @@ from dolfinx_enkf.parallel import Array, Streams, together, total
 from dolfinx_enkf.pde import blocks
 
 _DRAWS = 32  # that describe the error left by an analysis with this covariance
-_SAMPLES = 256  # that stand for the covariance when the sensors have no matrix
+_SAMPLES = 256  # that stand for the covariance when the sensors have no matrix ...
+_MORE_SAMPLES = 1024  # ... or, memory allowing, when linear sensors need observe them only once
+_SAMPLE_ENTRIES = 2**24
 
 
 class StaticCovariance:
@@ -28,6 +30,9 @@ class StaticCovariance:
         self._prior, self._matrix = setup.prior.static(), setup.sensors.matrix
         self._exact = self._prior.has_covariance and self._matrix is not None
         count = _DRAWS if self._exact else _SAMPLES
+        if not self._exact and setup.sensors.linear:
+            affordable = _SAMPLE_ENTRIES // groups.mesh.allreduce(setup.model.size)
+            count = int(np.clip(affordable, _SAMPLES, _MORE_SAMPLES))
         with together(groups.peers):
             mine = self._prior.deviations(Streams(seed).generators("static", groups.share(count)))
         self._samples = groups.gather(mine) / np.sqrt(count)
