@@ -1,6 +1,8 @@
 """The default inflation, against dense formulas and on problems whose truth is known."""
 
+import gc
 import warnings
+import weakref
 
 import numpy as np
 import pytest
@@ -130,3 +132,13 @@ def test_the_spread_stays_bounded_where_no_sensor_looks():
     enkf = da.EnKF(model, sensors, da.priors.Gaussian(model, std=1.0), members=20)
     unseen = np.array([e.std[10:].mean() for e in enkf.assimilate(enumerate(jumps))])
     assert unseen[100:].max() < 1.5 * unseen[:100].max() < 10
+
+
+def test_the_shared_default_keeps_no_filter_alive(ring):
+    model, H, _, prior = ring
+    enkf = da.EnKF(model, da.MatrixSensors(model, H, std=0.01), prior, members=6)
+    assert len(list(enkf.assimilate(twin(ring, 100.0, 2, 0)[1]))) == 2
+    setup = weakref.ref(enkf.setup)
+    del enkf
+    gc.collect()
+    assert setup() is None

@@ -1,5 +1,7 @@
 """A covariance that does not change, as the sensors see it."""
 
+import weakref
+
 import numpy as np
 from scipy import linalg
 
@@ -26,7 +28,9 @@ class StaticCovariance:
     """
 
     def __init__(self, setup: Setup, seed: int) -> None:
-        self._setup, groups = setup, setup.groups
+        # Whoever keeps this object for a filter must not thereby keep the filter alive.
+        self._setup: Setup = weakref.proxy(setup)
+        groups = setup.groups
         self._prior, self._matrix = setup.prior.static(), setup.sensors.matrix
         self._exact = self._prior.has_covariance and self._matrix is not None
         count = _DRAWS if self._exact else _SAMPLES

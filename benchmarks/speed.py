@@ -1,0 +1,113 @@
+"""Our speed beside plain DOLFINx, as ratios from one run on one core.
+
+    python benchmarks/speed.py [steps] [window] [start]
+
+steps    a full-order step, per member of 48, on the three demos' forms
+window   a settled window of the 48/1,200 filter beside a plain EnKF of 256, by stage, and memory
+start    the first 20 windows beside our own full-order EnKF of 1,200
+"""
+
+import argparse
+import resource
+import time
+from pathlib import Path
+
+import numpy as np
+
+import dolfinx_enkf as da
+from plain import race
+from twin import Options, Twin, core_seconds
+
+STEPS = 10  # in a window
+
+
+def members_of(enkf: da.Filter, data: list) -> np.ndarray:
+    """Return a filter's full-order members after it has seen some data."""
+    *_, last = enkf.assimilate(data)
+    return last.state.levels[0].principal.values
+
+
+def steps() -> None:
+    """Time members that a filter has really produced, five windows into a run."""
+    import cylinder
+    import reaction_diffusion
+
+    twin = Twin(Options(windows=5))
+    problems = {"quasi-geostrophic": (twin.model, twin.sensors, twin.filter.prior, None, twin.data)}
+    problems["Navier-Stokes"] = cylinder.problem(windows=5)
+    problems["reaction-diffusion"] = reaction_diffusion.problem(windows=5)
+    print(
+        f"{'step per member':20}{'unknowns':>9}{'plain ms':>10}{'ours ms':>9}{'ratio':>7}  differ"
+    )
+    for name, (model, sensors, prior, _, data) in problems.items():
+        block = members_of(da.EnKF(model, sensors, prior, members=48), data)
+        rows = model.layout.slices[0].stop
+        block[rows:] = model.unwrap(model.wrap(np.zeros(model.output_size)))[rows:, None]
+        plain, ours, difference = race(model, block, STEPS, plain_members=3)
+        print(
+            f"{name:20}{model.layout.halos[0].size:9}{1e3 * plain:10.1f}{1e3 * ours:9.3f}"
+            f"{plain / ours:7.0f}  {difference:.0e}",
+            flush=True,
+        )
+
+
+def window(options: Options, start: Path | None) -> None:
+    """Time the last 20 windows of a run."""
+    twin = Twin(options)
+    seconds, estimates = core_seconds(twin.run(start))
+    seconds, last = seconds[-20:].mean(), estimates[-20:]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    state = twin.model.unwrap(twin.truth(options.times[-1]))
+    plain = 256 * STEPS * race(twin.model, np.tile(state[:, None], 8), STEPS, plain_members=5)[0]
+    print(f"windows {last[0].window} to {last[-1].window}, basis of {last[-1].basis_size}:")
+    print(f"  ours {seconds:.3f} s, plain EnKF of 256 {plain:.0f} s, ratio {plain / seconds:.0f}")
+    wall = sum(estimate.seconds for estimate in last)
+    for stage in last[0].stage_seconds:
+        share = sum(estimate.stage_seconds[stage] for estimate in last) / wall
+        print(f"  {stage:18}{share:5.0%}{1e3 * share * seconds:7.0f} ms")
+    print(f"  peak memory {peak:.2f} GB")
+    floors(twin.model)
+
+
+def floors(model: da.Model) -> None:
+    """Print what this core can do at best, and the work that the stages cannot avoid."""
+    a, big = np.ones((1500, 1500)), np.ones(2**25)
+    began = time.process_time()
+    for _ in range(3):
+        a @ a
+    middle = time.process_time()
+    for _ in range(5):
+        big.sum()
+    flops = 3 * 2 * 1500**3 / (middle - began)
+    speed = 5 * big.nbytes / (time.process_time() - middle)
+    solver = model.stepper.solver
+    print(f"  this core: {flops / 1e9:.0f} Gflop/s, {speed / 1e9:.0f} GB/s from memory")
+    print(f"  block iterations in all: {solver.iterations}, factorisations {solver.factorisations}")
+
+
+def start_up() -> None:
+    """Time the first 20 windows, with the compilation done beforehand."""
+    list(Twin(Options(windows=3, principal=8, ancillary=(40,))).run())
+    ours = core_seconds(Twin(Options(windows=20)).run())[0].sum()
+    options = Options(windows=20, filter="enkf", surrogate="full", principal=1200)
+    full = core_seconds(Twin(options).run())[0].sum()
+    print(f"first 20 windows: 48/1,200 {ours:.1f} s, EnKF of 1,200 {full:.1f} s")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("parts", nargs="*", default=["steps", "window", "start"])
+    parser.add_argument("--windows", type=int, default=400, help="length of the run to be timed")
+    parser.add_argument("--as-published", action="store_true")
+    parser.add_argument("--start", type=Path, help="go on from this --out folder of the demo")
+    flags = parser.parse_args()
+    if unknown := set(flags.parts) - {"steps", "window", "start"}:
+        parser.error(f"unknown parts: {sorted(unknown)}")
+    if "window" in flags.parts:  # first, so that the peak memory is its own
+        window(Options(windows=flags.windows, as_published=flags.as_published), flags.start)
+    if "steps" in flags.parts:
+        steps()
+    if "start" in flags.parts:
+        start_up()
