@@ -16,7 +16,7 @@ from dolfinx_enkf.priors.prior import Prior
 from dolfinx_enkf.reduction.inner import InnerProduct
 from dolfinx_enkf.stages import Stopwatch
 
-_CONSTANT_BOOST = 100.0  # makes a basis keep the direction of every unknown constant
+_PARAMETER_BOOST = 100.0  # makes a basis keep the directions of the unknown parameters
 _DRIFT = 4.0  # a part's weight is renewed when it is off by this factor
 
 
@@ -119,15 +119,15 @@ class Setup:
         variances = np.maximum(spread.inner, 1e-14 * self.spread_of(mean).inner)
         variances = np.where(variances > 0, variances, variances.max() or 1.0)
         level = np.nanmax(given * variances) if np.isfinite(given).any() else variances[0]
-        boost = np.array([_CONSTANT_BOOST if part.kind == "constant" else 1.0 for part in parts])
+        boost = np.array([_PARAMETER_BOOST if part.kind != "state" else 1.0 for part in parts])
         wanted = np.where(np.isfinite(given), given, boost * level / variances)
         if old is not None and np.abs(np.log(wanted / old)).max() < np.log(_DRIFT):
             return old
         return wanted
 
     def weighted_trace(self, spread: Spread, weights: Array) -> float:
-        """Return the trace in the weighted inner product, leaving out unknown constants."""
-        counted = [part.kind != "constant" for part in self.model.parts]
+        """Return the trace in the weighted inner product, leaving out unknown parameters."""
+        counted = [part.kind == "state" for part in self.model.parts]
         return float(max((weights * spread.inner)[counted].sum(), 0.0))
 
     def inner_product(self, weights: Array) -> InnerProduct:
