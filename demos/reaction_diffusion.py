@@ -77,7 +77,7 @@ def main(arguments: list[str] | None = None) -> da.Estimate:
     enkf = da.MultilevelEnKF(model, sensors, prior, members=args.members, seed=args.seed)
     *_, last = da.record(enkf, readings, args.out, truth=truth, overwrite=args.overwrite)
 
-    states = {"true": truth[-1], "estimated": last.mean, "standard deviation of the": last.std}
+    states = {"true": truth[-1], "estimated": last.mean, "std of the": last.std}
     panels = {
         f"{kind} {name}": state.sub(field)
         for field, name in enumerate(model.names)
