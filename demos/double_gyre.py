@@ -110,16 +110,13 @@ def report(results: dict[str, np.ndarray], truth: fem.Function, out: Path) -> No
     left, right = figure.subplots(1, 2, width_ratios=(1, 3))
     left.contourf(*grid, stream_function, levels=21, cmap="RdBu_r")
     left.set(title="True stream function", aspect="equal")
-    print(
-        f"{'filter':22}{'ψ error':>8}{'ω error':>8}{'spread':>8}{'basis':>7}{'seconds':>9}  ψ by seed"
-    )
+    print(f"{'filter':22} ψ error ω error  spread  basis  seconds  ψ error by seed")
     for name, runs in results.items():
         late = runs[:, runs.shape[1] // 2 :].mean(axis=1)
         psi, error, spread, basis, _ = late.mean(axis=0)
         seconds = runs[:, :, -1].sum(axis=1).mean()
-        print(
-            f"{name:22}{psi:8.3f}{error:8.3f}{spread:8.3f}{basis:7.0f}{seconds:9.1f}  {late[:, 0].round(3)}"
-        )
+        errors = f"{psi:8.3f}{error:8.3f}{spread:8.3f}"
+        print(f"{name:22}{errors}{basis:7.0f}{seconds:9.1f}  {late[:, 0].round(3)}")
         right.semilogy(runs[:, :, 0].mean(axis=0), label=f"{name}, {seconds:.0f} s")
     right.set(xlabel="window", ylabel="relative error of the stream function")
     right.legend()

@@ -110,6 +110,7 @@ class Filter(ABC):
             ParameterNoise(model),
             not self.as_published if shortcut is None else shortcut,
             checks.within("max_failures", max_failures, 0.0, 1.0),
+            self.as_published,
         )
         self.correction = Correction(
             self.setup,

@@ -56,6 +56,7 @@ class Prediction:
         parameters: The parameters' drift.
         shortcut: See :class:`~dolfinx_enkf.Surrogate`.
         max_failures: The share of a level's members that may fail in one segment.
+        as_published: Whether the filter is the paper's.
     """
 
     setup: Setup
@@ -65,6 +66,7 @@ class Prediction:
     parameters: ParameterNoise
     shortcut: bool
     max_failures: float
+    as_published: bool
 
     @property
     def noisy(self) -> bool:
@@ -77,7 +79,7 @@ class Prediction:
         assert state.weights is not None
         inner = state.basis.inner if state.basis else setup.inner_product(state.weights)
         levels = len(state.levels) - self.first_reduced
-        return Training(setup.model, setup.groups, inner, levels, state.variance)
+        return Training(setup.model, setup.groups, inner, levels, state.variance, self.as_published)
 
     def with_first_basis(self, state: State) -> State:
         """Give a state its first basis, if its surrogate has one."""
@@ -217,6 +219,7 @@ class _Segment:
             own.first(2 * PROBES),
             own.centre,
             None if guide is None else guide[:, :size],
+            *((len(control.members), control.first(PROBES // 2)) for control in ensembles[1:]),
         )
         self.report.means += (means,)
         if means == "full order":

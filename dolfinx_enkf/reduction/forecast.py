@@ -42,7 +42,12 @@ class ReducedForecast:
     watch: Stopwatch
 
     def __call__(
-        self, start: Array, probes: Array, mean: Array, guide: Array | None
+        self,
+        start: Array,
+        probes: Array,
+        mean: Array,
+        guide: Array | None,
+        control: tuple[int, Array] | None = None,
     ) -> tuple[Array, str]:
         """Return the coordinates at every time, and the name of the means used.
 
@@ -51,15 +56,22 @@ class ReducedForecast:
             probes: Those of a few members, the same on every rank.
             mean: Those of the ensemble mean, as a column.
             guide: Coordinates near the mean's at each time, as rows, if any are known.
+            control: If the last columns of ``start`` are control members, how many, and probes of
+                them. They may lie far from the others, so they get a check of their own.
         """
-        frame = self.frame
+        frame, apart = self.frame, 0
         with self.watch("reduced training"):
             work = frame.groups.peers.allreduce(start.shape[1]) * frame.steps
             galerkin, remainder, means = self._choose(probes, mean, guide, work)
+            if galerkin and control and not _serves(galerkin, remainder, control[1]):
+                apart = control[0]
         with self.watch("reduced steps"), together(frame.groups.peers):
             if galerkin is None:
                 return frame.full_order_path(start), means
-            path = galerkin.advance(start - galerkin.guide[0, :, None], remainder)
+            near, far = np.hsplit(start - galerkin.guide[0, :, None], [start.shape[1] - apart])
+            path = galerkin.advance(near, remainder)
+            if apart:
+                path = np.concatenate([path, galerkin.advance(far, galerkin.exact)], axis=2)
             path += galerkin.guide[:, :, None]
             if (failed := ~np.isfinite(path[-1]).all(axis=0)).any():
                 path[:, :, failed] = frame.full_order_path(start[:, failed])
@@ -100,6 +112,15 @@ class ReducedForecast:
             _TOLD.add(model)
             logger.warning("Reduced members take full-order steps, because %s.", reason)
         return reason is None
+
+
+def _serves(galerkin: Galerkin, remainder: Remainder | None, probes: Array) -> bool:
+    """Tell whether a way to evaluate the remainder is accurate enough for some more members."""
+    if remainder is galerkin.exact:
+        return True
+    with together(galerkin.groups.peers):
+        path = galerkin.advance(probes - galerkin.guide[0, :, None], remainder)
+    return galerkin.error_of(path, remainder) <= galerkin.budget
 
 
 def _expand(galerkin: Galerkin, guide: Array, probes: Array, mean: Array) -> float:

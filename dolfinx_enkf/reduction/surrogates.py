@@ -25,6 +25,7 @@ class Training:
         inner: The inner product in which a basis must be orthonormal.
         levels: Number of reduced levels.
         variance: Trace of the state's covariance after the last analysis, in that inner product.
+        as_published: Whether the filter is the paper's, with no default inflation.
     """
 
     model: Dynamics
@@ -32,6 +33,7 @@ class Training:
     inner: InnerProduct
     levels: int
     variance: float
+    as_published: bool = False
 
     def pod(self, snapshots: Array, tolerance: float, beyond: Basis | None = None) -> Decomposition:
         """Decompose the snapshots of all groups, or what lies of them beyond a basis."""
@@ -133,7 +135,9 @@ class AdaptiveBasis(Surrogate):
         if self.start is not None and (given := self.start.first(members, training)) is not None:
             return Basis(given.modes, training.inner, [given.size] * training.levels)
         halves = self._halves(training)
-        return training.basis(training.pod(members, halves[0]), halves)
+        # The paper starts from the whole space, in which the members lose nothing.
+        found = training.pod(members, 0.0 if training.as_published else halves[0])
+        return training.basis(found, halves)
 
     def inflate(self, basis: Basis, snapshots: Array, training: Training) -> Basis:
         halves = self._halves(training)
