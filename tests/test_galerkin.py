@@ -223,3 +223,17 @@ def test_reduced_members_meet_moving_boundary_data_and_incompressibility():
     members = ancillary.lift(ancillary.values)
     assert weak_forms.largest(model.comm, members - model.constrain(members, 0.2)) < 1e-11
     assert weak_forms.largest(model.comm, members - model.constrain(members, 0.1)) > 1e-2
+
+
+@pytest.mark.mpi
+def test_control_members_far_from_the_rest_stay_within_the_tolerance():
+    frame, start, exact = rod(1)
+    near = start[:, :1] + 1e-3 * (start[:, :40] - start[:, :1])
+    far = start[:, 1:9]
+    mine = [x[:, frame.groups.share(x.shape[1])] for x in (near, far)]
+    advance = ReducedForecast(frame, 1e-9, False, Stopwatch())
+    count = mine[1].shape[1]
+    path, means = advance(np.hstack(mine), near[:, : 2 * PROBES], near[:, :1], None, (count, far))
+    control = np.concatenate(frame.groups.peers.allgather(path[:, :, -count:]), axis=2)
+    assert means == "linear"
+    assert worst_error(control, exact[:, :, 1:9]) <= 1e-9

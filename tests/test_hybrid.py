@@ -30,11 +30,11 @@ def log_density(innovation, covariance):
     return stats.multivariate_normal(cov=covariance).logpdf(innovation)
 
 
-@given(st.integers(0, 10**6), st.floats(0, 1e4))
-def test_the_fit_is_the_dense_one(seed, weight):
+@given(st.integers(0, 10**6), st.floats(0, 1e4), st.floats(1, 4))
+def test_the_fit_is_the_dense_one(seed, weight, widening):
     innovation, P, B, likelihood = random_covariances(seed)
-    S = np.eye(len(P)) + P + weight * B
-    fit = likelihood.fit(weight)
+    S = np.eye(len(P)) + widening * P + weight * B
+    fit = likelihood.fit(weight, widening)
     np.testing.assert_allclose(S @ fit.solved, innovation, atol=1e-8 * np.abs(innovation).max())
     assert fit.chi2 == pytest.approx(innovation @ np.linalg.solve(S, innovation))
     assert fit.log_determinant == pytest.approx(np.linalg.slogdet(S)[1])
@@ -142,3 +142,21 @@ def test_the_shared_default_keeps_no_filter_alive(ring):
     del enkf
     gc.collect()
     assert setup() is None
+
+
+def test_a_slightly_narrow_ensemble_keeps_correcting_what_is_not_observed():
+    """The second half of the state drives the first, and only the ensemble knows of that."""
+
+    def step(x, t, dt):
+        return np.vstack([x[:SIZE] + x[SIZE:], x[SIZE:]])
+
+    model = da.ArrayModel(step, 2 * SIZE, dt=1.0)
+    sensors = da.MatrixSensors(model, np.eye(2 * SIZE)[:SIZE], std=0.01)
+    rng = np.random.default_rng(0)
+    truth = [1.6 * rng.standard_normal(2 * SIZE)]
+    for k in range(4):
+        truth.append(model.advance(truth[-1], k, k + 1))
+    data = [(k, sensors.measure(x, rng)) for k, x in enumerate(truth)]
+    prior = da.priors.Gaussian(model, std=1.0)
+    *_, last = da.EnKF(model, sensors, prior, members=1000).assimilate(data)
+    assert np.abs(last.mean - truth[-1])[SIZE:].max() < 0.02

@@ -10,9 +10,10 @@ import weakref
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import erfcx
 
 from dolfinx_enkf.filters.analysis import Analysis
-from dolfinx_enkf.filters.inflation import Inflation
+from dolfinx_enkf.filters.inflation import Inflation, Multiplicative
 from dolfinx_enkf.filters.likelihood import Likelihood
 from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import spread_along
@@ -57,24 +58,34 @@ class Hybrid(Inflation):
             (gain.variances, gain.directions),
             (static.variances, static.directions),
         )
-        weight, evidence = setup.groups.agreed(likelihood.best)
+        weight, for_static = setup.groups.agreed(likelihood.best)
+        widening, for_widening = setup.groups.agreed(likelihood.best_widening)
+        evidence = max(for_static, for_widening)
         doubt, pooled, variance, correlation, last = _Memory(*analysis.memory.get("hybrid", ()))
         doubt = float(np.clip(doubt + evidence - _ALLOWANCE, 0.0, 2 * _PROOF))
         slope, information = likelihood.near_zero()
         if evidence >= _SIGNIFICANT and doubt >= _PROOF:
+            fit = likelihood.fit(weight)
+            analysis.chi2, analysis.log_determinant = fit.chi2, fit.log_determinant
+            # The ensemble knows how the fields hang together, so it has the benefit of the doubt.
+            if for_static >= for_widening + _PROOF:
+                correction, revision = _overruling(analysis, static, weight, fit.solved)
+            else:
+                correction, revision = _following(analysis, static, weight), np.zeros(1)
+                Multiplicative(widening**0.25)(analysis)  # half of the way: the factor is noisy
             signal = evidence / (evidence + len(analysis.innovation))  # the rest is noise
-            increment = _correct(analysis, static, likelihood, weight, noise=1 - signal)
+            increment = _move(analysis, correction + revision, np.sqrt(1 - signal) * correction)
             # An increment that is mostly noise says little about the error's persistence.
             latest = _correlation_with_last(analysis, increment)
             correlation += _LEARNING_RATE * signal * (latest - correlation)
             variance = min(weight**2, 1 / information) if information else weight**2
             hidden, pooled = weight, min(weight, np.sqrt(_PROOF * variance))
         else:
-            # An error too small for one window to show may remain: allow one standard error.
+            # An error too small for one window to show may remain.
             analysis.fields.pop("increment", None)
             variance /= 1 + variance * information
             pooled += variance * (slope - information * pooled)
-            hidden = max(pooled, 0.0) + np.sqrt(variance)
+            hidden = _mean_if_positive(pooled, variance)
         # A persistent error does not vanish because the sensors miss it for one window.
         c = float(np.clip(correlation, 0.0, _MOST_CORRELATED))
         hidden = max(hidden, c / 2 * last)
@@ -85,24 +96,39 @@ class Hybrid(Inflation):
             analysis.unresolved = np.sqrt((1 + c) / (1 - c)) * left
 
 
-def _correct(
-    analysis: Analysis,
-    static: StaticCovariance,
-    likelihood: Likelihood,
-    weight: float,
-    noise: float,
-) -> Array:
-    """Move every ensemble to the mean that the hybrid gain gives, and return its increment."""
+def _mean_if_positive(mean: float, variance: float) -> float:
+    """Return the mean of a normal distribution's positive part."""
+    if not variance:
+        return 0.0
+    std = np.sqrt(variance)
+    return max(float(mean + std * np.sqrt(2 / np.pi) / erfcx(-mean / std / np.sqrt(2))), 0.0)
+
+
+def _overruling(
+    analysis: Analysis, static: StaticCovariance, weight: float, solved: Array
+) -> tuple[Array, Array]:
+    """Return the hybrid gain's static increment, and how it revises the ensemble's own."""
     gain = analysis.gain
-    analysis.chi2, analysis.log_determinant, solved = likelihood.fit(weight)
-    correction = weight * static.cross(solved[:, None])
     applied = gain.directions.T @ analysis.innovation / (1 + gain.variances)
     revision = gain.cross @ (gain.directions.T @ solved - applied)[:, None]
-    mean = analysis.levels[0].principal.mean() + revision + correction
+    return weight * static.cross(solved[:, None]), revision
+
+
+def _following(analysis: Analysis, static: StaticCovariance, weight: float) -> Array:
+    """Return the static increment for the misfit that the ensemble's own analysis has left."""
+    gain, innovation = analysis.gain, analysis.innovation
+    removed = gain.directions.T @ innovation * gain.variances / (1 + gain.variances)
+    return static.increment(weight, (innovation - gain.directions @ removed)[:, None])
+
+
+def _move(analysis: Analysis, shift: Array, noise: Array) -> Array:
+    """Move every ensemble to the principal mean plus ``shift``, and return the whole increment.
+
+    The ``noise`` in that shift is a new error in a known direction, so the members take it up.
+    """
+    mean = analysis.levels[0].principal.mean() + shift
     levels = [level.map(lambda e: e.shifted(mean - e.mean())) for level in analysis.levels]
-    # The noise in the correction is a new error in a known direction, so the members take it up.
-    added = np.sqrt(noise) * correction
-    analysis.levels = spread_along(levels, added, analysis.streams, "correction")
+    analysis.levels = spread_along(levels, noise, analysis.streams, "correction")
     return mean - analysis.forecast[0].principal.mean()
 
 

@@ -9,6 +9,7 @@ from dolfinx_enkf.parallel import Array
 
 _FELT = 1e-4  # an ensemble variance below this share of the sensors' noise changes nothing
 _GRID = 7
+_WIDENINGS = (1.0, 1.5, 2.0, 3.0, 4.0)  # factors on P
 
 
 class Fit(NamedTuple):
@@ -40,9 +41,9 @@ class Likelihood:
         self._root = self._axes.T @ (directions[:, felt] * np.sqrt(self._ensemble))
         self._innovation = self._axes.T @ innovation
 
-    def fit(self, weight: float) -> Fit:
-        """Measure the innovation against ``S(weight)``."""
-        chi2, log_determinant, solved = self._fit(weight)
+    def fit(self, weight: float, widening: float = 1.0) -> Fit:
+        """Measure the innovation against ``S(weight)``, with ``P`` times ``widening``."""
+        chi2, log_determinant, solved = self._fit(weight, widening)
         return Fit(chi2, log_determinant, self._axes @ solved)
 
     def best(self) -> tuple[float, float]:
@@ -57,6 +58,11 @@ class Likelihood:
         found = optimize.minimize_scalar(self._cost, bounds=bounds, options={"xatol": 0.02})
         return float(np.exp(found.x)), max(self._cost(-np.inf) - float(found.fun), 0.0)
 
+    def best_widening(self) -> tuple[float, float]:
+        """Return the same for a modest factor on ``P``, with a weight of zero."""
+        costs = [sum(self._fit(0.0, widening)[:2]) for widening in _WIDENINGS]
+        return _WIDENINGS[int(np.argmin(costs))], costs[0] - min(costs)
+
     def near_zero(self) -> tuple[float, float]:
         """Return the log-likelihood's slope at a weight of zero, and the Fisher information."""
         z = self._root / np.sqrt(1 + self._ensemble)  # S⁻¹ = I - z zᵀ
@@ -70,9 +76,12 @@ class Likelihood:
         chi2, log_determinant, _ = self._fit(np.exp(log_weight))
         return chi2 + log_determinant
 
-    def _fit(self, weight: float) -> Fit:
+    def _fit(self, weight: float, widening: float = 1.0) -> Fit:
         scale = 1 / np.sqrt(1 + weight * self._static)
-        root, innovation = self._root * scale[:, None], self._innovation * scale
+        root, innovation = (
+            self._root * (np.sqrt(widening) * scale)[:, None],
+            self._innovation * scale,
+        )
         small = root.T @ root
         small[np.diag_indices_from(small)] = 1 + (1 + 1e-14) * small.diagonal()
         factor = linalg.cho_factor(small, check_finite=False)

@@ -73,9 +73,13 @@ class StaticCovariance:
     def left_by_analysis(self, weight: float, streams: Streams) -> Array:
         """Return columns for the error that an analysis with ``weight * B`` alone would leave."""
         noise = streams.normal("static", range(_DRAWS), len(self.variances)) / np.sqrt(_DRAWS)
-        readings = self.directions.T @ (np.sqrt(weight) * self._draw_readings + noise)
-        solved = self.directions @ (readings / (1 + weight * self.variances[:, None]))
-        return np.asarray(np.sqrt(weight) * self._draws - weight * self.cross(solved))
+        misfits = np.sqrt(weight) * self._draw_readings + noise
+        return np.asarray(np.sqrt(weight) * self._draws - self.increment(weight, misfits))
+
+    def increment(self, weight: float, misfits: Array) -> Array:
+        """Apply the Kalman gain of ``weight * B`` alone to a block of whitened misfits."""
+        solved = self.directions.T @ misfits / (1 + weight * self.variances[:, None])
+        return weight * self.cross(self.directions @ solved)
 
     def _exact_matrix(self) -> Array:
         matrix, groups = self._matrix, self._setup.groups
