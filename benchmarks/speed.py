@@ -10,6 +10,8 @@ start    the first 20 windows beside our own full-order EnKF of 1,200
 import argparse
 import resource
 import time
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +56,9 @@ def steps() -> None:
 def window(options: Options, start: Path | None) -> None:
     """Time the last 20 windows of a run."""
     twin = Twin(options)
-    seconds, estimates = core_seconds(twin.run(start))
+    resident: list[float] = []
+    seconds, estimates = core_seconds(noting_memory(twin.run(start), resident))
+    print(f"{len(seconds)} windows in {seconds.sum():.0f} s")
     seconds, last = seconds[-20:].mean(), estimates[-20:]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     state = twin.model.unwrap(twin.truth(options.times[-1]))
@@ -65,24 +69,42 @@ def window(options: Options, start: Path | None) -> None:
     for stage in last[0].stage_seconds:
         share = sum(estimate.stage_seconds[stage] for estimate in last) / wall
         print(f"  {stage:18}{share:5.0%}{1e3 * share * seconds:7.0f} ms")
-    print(f"  peak memory {peak:.2f} GB")
-    floors(twin.model)
+    quarters = ", ".join(f"{max(part):.2f}" for part in np.array_split(resident, 4))
+    print(f"  peak memory {peak:.2f} GB; between windows, by quarter of the run: {quarters}")
+    floors(twin, last[-1].basis_size)
 
 
-def floors(model: da.Model) -> None:
-    """Print what this core can do at best, and the work that the stages cannot avoid."""
-    a, big = np.ones((1500, 1500)), np.ones(2**25)
+def noting_memory(estimates: Iterator[da.Estimate], resident: list[float]) -> Iterator[da.Estimate]:
+    """Pass the estimates on, and note the gigabytes in use after each."""
+    for estimate in estimates:
+        pages = int(Path("/proc/self/statm").read_text().split()[1])
+        resident.append(pages * resource.getpagesize() / 1e9)
+        yield replace(estimate, _mean=None, _variance=None)  # or the list of them would grow
+
+
+def floors(twin: Twin, r: int) -> None:
+    """Print the time that each stage's unavoidable arithmetic takes at this core's best rate."""
+    a = np.ones((1500, 1500))
     began = time.process_time()
-    for _ in range(3):
-        a @ a
-    middle = time.process_time()
     for _ in range(5):
-        big.sum()
-    flops = 3 * 2 * 1500**3 / (middle - began)
-    speed = 5 * big.nbytes / (time.process_time() - middle)
-    solver = model.stepper.solver
-    print(f"  this core: {flops / 1e9:.0f} Gflop/s, {speed / 1e9:.0f} GB/s from memory")
-    print(f"  block iterations in all: {solver.iterations}, factorisations {solver.factorisations}")
+        a @ a
+    rate = 5 * 2 * 1500**3 / (time.process_time() - began)
+    model, solver = twin.model, twin.model.stepper.solver
+    n, whole, d = model.size, model.output_size, twin.sensors.size
+    snapshots, reduced, q = 48 * STEPS, 1248, min(d, 48 + r)
+    iterations = solver.iterations / (model.stepper.member_steps / 48)
+    entries = solver._inverse.cost * whole + model.problem.residual.stiffness().nnz
+    flops = {
+        "full order": snapshots * iterations * (2 * entries + 60 * whole),  # 60 a cell, nonlinear
+        "POD": n * snapshots * (4 * r + snapshots) + reduced * STEPS * r**2,
+        "reduced training": 2 * n * r**2 * 6 + 24 * STEPS * 2 * r * (n + whole),
+        "reduced steps": 2 * reduced * STEPS * r**2,
+        "analysis": 2 * q * (2 * n * (48 + r) + 2 * d * reduced),
+        "estimate": 2 * n * r**2 + 48 * entries / 2,
+    }
+    print(f"  floors at {rate / 1e9:.0f} Gflop/s, with {iterations:.1f} iterations a step:")
+    for stage, count in flops.items():
+        print(f"  {stage:18}{1e3 * count / rate:7.1f} ms")
 
 
 def start_up() -> None:

@@ -7,7 +7,7 @@ reasons for each step.
 """
 
 import weakref
-from typing import NamedTuple
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from scipy.special import erfcx
@@ -28,12 +28,40 @@ _LEARNING_RATE = 0.2  # per analysis, in the running correlation of the incremen
 _MOST_CORRELATED = 0.98
 
 
-class _Memory(NamedTuple):
+@dataclass
+class _Belief:
+    """What the innovations so far say of the error that the ensemble has missed."""
+
     doubt: float = 0.0  # the running total of the evidence
     pooled: float = 0.0  # the weight, estimated from the windows since the last correction
     variance: float = 0.0  # the variance of that estimate
     correlation: float = 0.0  # between one increment of the mean and the next
-    hidden: float = 0.0  # the weight of the static error that was last reported
+    hidden: float = 0.0  # the weight of the static error that is still there
+
+    @property
+    def persistence(self) -> float:
+        return float(np.clip(self.correlation, 0.0, _MOST_CORRELATED))
+
+    def corrected(
+        self, likelihood: Likelihood, weight: float, cosine: float, signal: float
+    ) -> None:
+        """Learn from a correction. One that is mostly noise says little about persistence."""
+        self.correlation += _LEARNING_RATE * signal * (cosine - self.correlation)
+        _, information = likelihood.near_zero()
+        self.variance = min(weight**2, 1 / information) if information else weight**2
+        self.pooled = min(weight, np.sqrt(_PROOF * self.variance))
+        self._hide(weight)
+
+    def quiet(self, likelihood: Likelihood) -> None:
+        """Learn from a window that showed nothing, though a smaller error may remain."""
+        slope, information = likelihood.near_zero()
+        self.variance /= 1 + self.variance * information
+        self.pooled += self.variance * (slope - information * self.pooled)
+        self._hide(_mean_if_positive(self.pooled, self.variance))
+
+    def _hide(self, weight: float) -> None:
+        # A persistent error does not vanish because the sensors miss it for one window.
+        self.hidden = max(weight, self.persistence / 2 * self.hidden)
 
 
 class Hybrid(Inflation):
@@ -61,39 +89,30 @@ class Hybrid(Inflation):
         weight, for_static = setup.groups.agreed(likelihood.best)
         widening, for_widening = setup.groups.agreed(likelihood.best_widening)
         evidence = max(for_static, for_widening)
-        doubt, pooled, variance, correlation, last = _Memory(*analysis.memory.get("hybrid", ()))
-        doubt = float(np.clip(doubt + evidence - _ALLOWANCE, 0.0, 2 * _PROOF))
-        slope, information = likelihood.near_zero()
-        if evidence >= _SIGNIFICANT and doubt >= _PROOF:
-            fit = likelihood.fit(weight)
-            analysis.chi2, analysis.log_determinant = fit.chi2, fit.log_determinant
+        belief = _Belief(*analysis.memory.get("hybrid", ()))
+        belief.doubt = float(np.clip(belief.doubt + evidence - _ALLOWANCE, 0.0, 2 * _PROOF))
+        if evidence >= _SIGNIFICANT and belief.doubt >= _PROOF:
+            analysis.chi2, analysis.log_determinant, solved = likelihood.fit(weight)
             # The ensemble knows how the fields hang together, so it has the benefit of the doubt.
             if for_static >= for_widening + _PROOF:
-                correction, revision = _overruling(analysis, static, weight, fit.solved)
+                correction, revision = _overruling(analysis, static, weight, solved)
             else:
                 correction, revision = _following(analysis, static, weight), np.zeros(1)
                 Multiplicative(widening**0.25)(analysis)  # half of the way: the factor is noisy
             signal = evidence / (evidence + len(analysis.innovation))  # the rest is noise
             increment = _move(analysis, correction + revision, np.sqrt(1 - signal) * correction)
-            # An increment that is mostly noise says little about the error's persistence.
-            latest = _correlation_with_last(analysis, increment)
-            correlation += _LEARNING_RATE * signal * (latest - correlation)
-            variance = min(weight**2, 1 / information) if information else weight**2
-            hidden, pooled = weight, min(weight, np.sqrt(_PROOF * variance))
+            belief.corrected(
+                likelihood, weight, _correlation_with_last(analysis, increment), signal
+            )
         else:
-            # An error too small for one window to show may remain.
             analysis.fields.pop("increment", None)
-            variance /= 1 + variance * information
-            pooled += variance * (slope - information * pooled)
-            hidden = _mean_if_positive(pooled, variance)
-        # A persistent error does not vanish because the sensors miss it for one window.
-        c = float(np.clip(correlation, 0.0, _MOST_CORRELATED))
-        hidden = max(hidden, c / 2 * last)
-        analysis.memory["hybrid"] = np.array([doubt, pooled, variance, correlation, hidden])
-        if hidden:
+            belief.quiet(likelihood)
+        analysis.memory["hybrid"] = np.array(astuple(belief))
+        if belief.hidden:
             # An error that takes many windows to show is that many times larger than it looks.
-            left = static.left_by_analysis(hidden, analysis.streams)
-            analysis.unresolved = np.sqrt((1 + c) / (1 - c)) * left
+            windows = (1 + belief.persistence) / (1 - belief.persistence)
+            left = static.left_by_analysis(belief.hidden, analysis.streams)
+            analysis.unresolved = np.sqrt(windows) * left
 
 
 def _mean_if_positive(mean: float, variance: float) -> float:

@@ -1,0 +1,53 @@
+"""Our POD beside pyMOR's, on the same snapshots, inner product and tolerance.
+
+    pip install pymor && python benchmarks/pod.py
+
+The snapshots are a window of 48 members of the demo's model.
+"""
+
+import time
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+from pymor.algorithms.pod import pod as their_pod
+from pymor.core.logger import set_log_levels
+from pymor.operators.numpy import NumpyMatrixOperator
+from scipy import sparse
+
+from dolfinx_enkf.parallel import Groups, Streams
+from dolfinx_enkf.reduction.inner import InnerProduct
+from dolfinx_enkf.reduction.pod import pod
+from twin import Options, Twin
+
+
+def report(name: str, decompose: Callable[[], np.ndarray]) -> None:
+    """Print the time of a decomposition, and the error and orthogonality that it reaches."""
+    began = time.process_time()
+    modes = decompose()
+    seconds = time.process_time() - began
+    dual = mass @ modes
+    rest = snapshots - modes @ (dual.T @ snapshots)
+    lost = np.vdot(rest, mass @ rest) / energy
+    skew = np.abs(dual.T @ modes - np.eye(modes.shape[1])).max()
+    print(f"  {name:28}{seconds:7.2f} s {modes.shape[1]:4} modes, lost {lost:.1e}, skew {skew:.0e}")
+
+
+twin = Twin(Options(windows=1))
+model, groups = twin.model, Groups(MPI.COMM_SELF, MPI.COMM_SELF)
+members = 1e-3 * twin.filter.prior.deviations(Streams(0).generators("members", range(48)))
+members += model.unwrap(twin.truth(1000))[:, None]
+snapshots = np.hstack(list(model.steps(members, model.times(0.0, 1.0))))
+mass, count = sparse.csr_matrix(model.mass), snapshots.shape[1]
+energy = np.vdot(snapshots, mass @ snapshots)
+inner, product = InnerProduct(model.mass, model.comm), NumpyMatrixOperator(mass)
+vectors = product.source.from_numpy(np.asfortranarray(snapshots))
+set_log_levels({"pymor": "ERROR"})
+
+for share in (1e-11, 1e-15):
+    print(f"{snapshots.shape[0]} x {count} snapshots, to {share:g} of their energy")
+    report("ours", lambda share=share: pod(snapshots, inner, groups, share * energy / count).modes)
+    for method in ("method_of_snapshots", "qr_svd"):
+        options = {"rtol": 0.0, "l2_err": np.sqrt(share * energy), "method": method}
+        report(f"pyMOR {method}", lambda o=options: their_pod(vectors, product, **o)[0].to_numpy())
