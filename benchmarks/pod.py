@@ -2,10 +2,12 @@
 
     pip install pymor && python benchmarks/pod.py
 
-The snapshots are a window of 48 members of the demo's model.
+The snapshots are a window of 48 members of the demo's model. pyMOR uses its default, the method of
+snapshots; its QR method is far slower.
 """
 
 import time
+import timeit
 from collections.abc import Callable
 
 from mpi4py import MPI
@@ -24,14 +26,13 @@ from twin import Options, Twin
 
 def report(name: str, decompose: Callable[[], np.ndarray]) -> None:
     """Print the time of a decomposition, and the error and orthogonality that it reaches."""
-    began = time.process_time()
     modes = decompose()
-    seconds = time.process_time() - began
+    seconds = min(timeit.repeat(decompose, timer=time.process_time, number=1, repeat=3))
     dual = mass @ modes
     rest = snapshots - modes @ (dual.T @ snapshots)
     lost = np.vdot(rest, mass @ rest) / energy
     skew = np.abs(dual.T @ modes - np.eye(modes.shape[1])).max()
-    print(f"  {name:28}{seconds:7.2f} s {modes.shape[1]:4} modes, lost {lost:.1e}, skew {skew:.0e}")
+    print(f"  {name:6}{seconds:7.3f} s {modes.shape[1]:4} modes, lost {lost:.1e}, skew {skew:.0e}")
 
 
 twin = Twin(Options(windows=1))
@@ -48,6 +49,5 @@ set_log_levels({"pymor": "ERROR"})
 for share in (1e-11, 1e-15):
     print(f"{snapshots.shape[0]} x {count} snapshots, to {share:g} of their energy")
     report("ours", lambda share=share: pod(snapshots, inner, groups, share * energy / count).modes)
-    for method in ("method_of_snapshots", "qr_svd"):
-        options = {"rtol": 0.0, "l2_err": np.sqrt(share * energy), "method": method}
-        report(f"pyMOR {method}", lambda o=options: their_pod(vectors, product, **o)[0].to_numpy())
+    limits = {"rtol": 0.0, "l2_err": np.sqrt(share * energy)}
+    report("pyMOR", lambda limits=limits: their_pod(vectors, product, **limits)[0].to_numpy())

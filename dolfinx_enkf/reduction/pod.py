@@ -24,6 +24,7 @@ _RESOLVED = 1e-8  # share of the largest eigenvalue down to which one pass is tr
 _ROUND_OFF = 1e-26  # share of the snapshots' energy below which modes are round-off
 _FAINT = 1e-6  # share below which cancellation may have cost the modes their orthogonality
 _COLUMNS = 1536  # snapshots in one Gram matrix; more are taken in turn
+_ROWS, _PANEL = 128, 120  # rows and columns that are worked on together, to stay in the cache
 
 
 @dataclass(frozen=True)
@@ -115,22 +116,35 @@ class _Modes:
         """Add modes until the squared errors of ``x``, whose dual is ``mx``, sum to ``allowed``."""
         done = False
         while not done:
-            x, mx = self._without_modes(*self._without_modes(x, mx))  # once leaves round-off
-            leading = functools.partial(_leading, total(self._world, x.T @ mx), allowed)
+            if self.modes.shape[1]:
+                x, mx = x.copy(), mx.copy()
+                self._remove_modes(*self._remove_modes(x, mx))  # once leaves round-off
+            leading = functools.partial(_leading, total(self._world, _gram(x, mx)), allowed)
             values, vectors, left, done = self._groups.agreed(leading)
             if len(values):
-                new, dual = self._without_modes(x @ vectors, mx @ vectors)
+                new, dual = self._remove_modes(x @ vectors, mx @ vectors)
                 inverse = linalg.inv(linalg.cholesky(total(self._world, new.T @ dual)))
                 self.modes = np.hstack([self.modes, new @ inverse])
                 self.dual = np.hstack([self.dual, dual @ inverse])
                 self.energies = np.append(self.energies, values)
         self.lost += left
 
-    def _without_modes(self, x: Array, mx: Array) -> tuple[Array, Array]:
-        if not self.modes.shape[1]:
-            return x, mx
-        coordinates = total(self._world, self.dual.T @ x)
-        return x - self.modes @ coordinates, mx - self.dual @ coordinates
+    def _remove_modes(self, x: Array, mx: Array) -> tuple[Array, Array]:
+        """Subtract the projection on the modes, in place."""
+        if self.modes.shape[1]:
+            coordinates = total(self._world, self.dual.T @ x)
+            for rows in blocks.batches(len(x), _ROWS):
+                x[rows] -= self.modes[rows] @ coordinates
+                mx[rows] -= self.dual[rows] @ coordinates
+        return x, mx
+
+
+def _gram(x: Array, mx: Array) -> Array:
+    """Return this rank's share of the lower triangle of the symmetric ``xᵀ mx``."""
+    gram = np.zeros((x.shape[1],) * 2)
+    for part in blocks.batches(x.shape[1], _PANEL):
+        gram[part.start :, part] = x[:, part.start :].T @ mx[:, part]
+    return np.tril(gram)
 
 
 def pod_of_coordinates(
@@ -161,7 +175,6 @@ def gram_factor(gram: Array, negligible: float = 0.0) -> Array:
 
 def _leading(gram: Array, allowed: float) -> tuple[Array, Array, float, bool]:
     """Return one pass's eigenvalues, the combinations for its modes, the rest, and if done."""
-    gram = (gram + gram.T) / 2
     whole = float(np.trace(gram))
     factor = gram_factor(gram, 1e-4 * allowed) if whole > allowed else gram[:, :0]
     if not factor.size:
