@@ -10,7 +10,6 @@ import weakref
 from dataclasses import astuple, dataclass
 
 import numpy as np
-from scipy.special import erfcx
 
 from dolfinx_enkf.filters.analysis import Analysis
 from dolfinx_enkf.filters.inflation import Inflation, Multiplicative
@@ -57,7 +56,9 @@ class _Belief:
         slope, information = likelihood.near_zero()
         self.variance /= 1 + self.variance * information
         self.pooled += self.variance * (slope - information * self.pooled)
-        self._hide(_mean_if_positive(self.pooled, self.variance))
+        # One standard error could hide in the noise. The estimate counts only beyond chance.
+        error = np.sqrt(self.variance)
+        self._hide(error + max(self.pooled - np.sqrt(_SIGNIFICANT) * error, 0.0))
 
     def _hide(self, weight: float) -> None:
         # A persistent error does not vanish because the sensors miss it for one window.
@@ -113,14 +114,6 @@ class Hybrid(Inflation):
             windows = (1 + belief.persistence) / (1 - belief.persistence)
             left = static.left_by_analysis(belief.hidden, analysis.streams)
             analysis.unresolved = np.sqrt(windows) * left
-
-
-def _mean_if_positive(mean: float, variance: float) -> float:
-    """Return the mean of a normal distribution's positive part."""
-    if not variance:
-        return 0.0
-    std = np.sqrt(variance)
-    return max(float(mean + std * np.sqrt(2 / np.pi) / erfcx(-mean / std / np.sqrt(2))), 0.0)
 
 
 def _overruling(

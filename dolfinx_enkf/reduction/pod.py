@@ -176,7 +176,7 @@ def gram_factor(gram: Array, negligible: float = 0.0) -> Array:
 def _leading(gram: Array, allowed: float) -> tuple[Array, Array, float, bool]:
     """Return one pass's eigenvalues, the combinations for its modes, the rest, and if done."""
     whole = float(np.trace(gram))
-    factor = gram_factor(gram, 1e-4 * allowed) if whole > allowed else gram[:, :0]
+    factor = gram_factor(gram, 1e-6 * allowed) if whole > allowed else gram[:, :0]
     if not factor.size:
         return np.zeros(0), factor, max(whole, 0.0), True
     values, vectors = _eigenpairs(factor.T @ factor)
