@@ -172,3 +172,13 @@ def test_a_fitted_quadrature_rule_is_sparse_positive_and_accurate():
     assert (weights > 0).all()
     assert WORLD.allreduce(len(chosen)) < 60
     assert fit_rule(parts, test[mine], WORLD, 1e-12, 2) is None
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_zero_tolerance_on_a_graded_spectrum_gives_no_more_modes_than_snapshots(seed):
+    space = Space(400)
+    snapshots = space.snapshots(np.geomspace(1, 1e-9, 150), 150, seed)
+    found = space.pod(snapshots, 0.0)
+    modes = space.euclidean(found.modes)
+    assert modes.shape[1] == 150
+    np.testing.assert_allclose(modes.T @ modes, np.eye(150), atol=1e-12)

@@ -123,10 +123,14 @@ class _Modes:
             values, vectors, left, done = self._groups.agreed(leading)
             if len(values):
                 new, dual = self._remove_modes(x @ vectors, mx @ vectors)
-                inverse = linalg.inv(linalg.cholesky(total(self._world, new.T @ dual)))
-                self.modes = np.hstack([self.modes, new @ inverse])
-                self.dual = np.hstack([self.dual, dual @ inverse])
-                self.energies = np.append(self.energies, values)
+                overlaps = total(self._world, new.T @ dual)
+                # A true mode has unit length by now. The first that has not is round-off.
+                real = int(np.argmax(np.append(np.abs(overlaps.diagonal() - 1) > 1e-2, True)))
+                inverse = np.linalg.inv(np.linalg.cholesky(overlaps[:real, :real])).T
+                self.modes = np.hstack([self.modes, new[:, :real] @ inverse])
+                self.dual = np.hstack([self.dual, dual[:, :real] @ inverse])
+                self.energies = np.append(self.energies, values[:real])
+                left, done = left + values[real:].sum(), done or real < len(values)
         self.lost += left
 
     def _remove_modes(self, x: Array, mx: Array) -> tuple[Array, Array]:
