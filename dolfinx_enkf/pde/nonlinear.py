@@ -26,6 +26,7 @@ _NEWTON = {"snes_stol": 1e-10, "snes_rtol": 0.0, "snes_atol": 1e-50, "snes_max_i
 _BLOCK = {"snes_type": "nrichardson", "snes_linesearch_type": "none", "snes_max_funcs": 10**6}
 _SHARED_OPTIONS = (*_TOLERANCES, "snes_monitor", "snes_converged_reason", "snes_view")
 _SLOW_RATE = 0.25  # from here on, Anderson acceleration is worth its cost
+_HOPE = 0.2  # share of a slow solve's iterations that may go towards trying a fresh Jacobian
 _OUTLIER = 30.0  # a member this many times the median size has no say in the shared Jacobian
 _PROBE = 1e-4  # relative change of state with which the shared Jacobian is checked
 _LEAST_RESPONSE = 1e-2  # the share of that change that an update must undo
@@ -218,7 +219,10 @@ class BlockSolver:
             self._rate = min(max(progress.rate, 1e-7), 0.9)
             self._best_rate = np.fmin(self._best_rate, self._rate)
             avoidable = 1 - math.log(self._rate) / math.log(self._best_rate)
-            self._waste += (avoidable * (progress.iterations - 1) + 0.02) * columns / blocks.LANES
+            # The members may have drawn together since, which no rate so far can show.
+            hoped = _HOPE * max(progress.iterations - 3, 0)
+            saved = max(avoidable * (progress.iterations - 1), hoped) + 0.02
+            self._waste += saved * columns / blocks.LANES
 
     def _block_solver(self, columns: int) -> tuple[PETSc.SNES, PETSc.Vec, Array]:
         if columns not in self._block_solvers:
