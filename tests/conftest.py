@@ -1,5 +1,6 @@
 """Fixtures and hooks that the whole suite shares."""
 
+import gc
 import os
 import shutil
 import subprocess
@@ -11,6 +12,7 @@ from mpi4py import MPI
 
 import pytest
 from hypothesis import settings
+from petsc4py import PETSc
 
 # Every rank must draw the same examples, and the first call of a test may compile a form.
 settings.register_profile("suite", derandomize=True, deadline=None, database=None)
@@ -33,6 +35,18 @@ def pytest_runtest_logreport(report):
         print(message, file=sys.__stderr__, flush=True)
         time.sleep(0.5)  # mpirun drops the output that it has not passed on yet
         world.Abort(1)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def release_communicators(request):
+    """Drop a module's cached models: on a distributed mesh each holds some of MPI's 2,000."""
+    yield
+    if MPI.COMM_WORLD.size > 1:
+        for value in list(vars(request.module).values()):
+            if hasattr(type(value), "cache_clear"):
+                value.cache_clear()
+        gc.collect()
+        PETSc.garbage_cleanup()
 
 
 @pytest.fixture(scope="session")

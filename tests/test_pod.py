@@ -72,7 +72,8 @@ def test_the_modes_are_those_of_a_dense_svd(space, share, count):
     assert space.error(snapshots, found.modes) <= tolerance
     assert found.lost == pytest.approx(energies[size:].sum(), rel=1e-3, abs=0)
     np.testing.assert_allclose(found.energies, energies[:size], rtol=1e-4)
-    assert found.size_for(100 * tolerance) == fewest(energies, 100 * tolerance)
+    # Not a power of ten, which could tie with the whole energy.
+    assert found.size_for(70 * tolerance) == fewest(energies, 70 * tolerance)
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1.0, 1e100])

@@ -202,7 +202,7 @@ class BlockSolver:
         solution = PETSc.Vec().createWithArray(x.ravel(), (x.size, None), comm=self._halo.comm)
         with np.errstate(all="ignore"):
             snes.solve(None, solution)
-        snes.setFunction(None, function)
+        snes.setFunction(_released, function)
         solution.destroy()
         blocks.combine([1.0, -1.0], [x, update], out=x)
         self._account(progress, x.shape[1])
@@ -259,6 +259,8 @@ class BlockSolver:
         self._solution.array_w[:] = x[: halo.owned]
         with options_for(self.newton, self._newton_options), np.errstate(all="ignore"):
             self.newton.solve(None, self._solution)
+        self.newton.setFunction(_released, self._function)
+        self.newton.setJacobian(_released, self._matrix)
         finite = not halo.comm.allreduce(not np.isfinite(unpack(self._solution)).all())
         return bool(self.newton.getConvergedReason() > 0 and finite)
 
@@ -268,3 +270,11 @@ def _fits_single_precision(norms: Array) -> bool:
     sizes = norms.max(axis=0)
     tiny, huge = (sizes > 0) & (sizes < 1e-12), sizes > 1e12
     return bool(not tiny.any() and 2 * huge.sum() <= len(sizes))
+
+
+def _released(*_: Any) -> None:
+    """Stands in for a callback between solves.
+
+    Python cannot collect a cycle that passes through PETSc, so a callback that was left in place
+    would keep its model, and the model's communicators, for ever.
+    """
