@@ -22,13 +22,13 @@ from ufl import dot, dx, grad
 from dolfinx_enkf import Model
 
 
-def graded_square(comm: MPI.Comm, cells: int = 64) -> mesh.Mesh:
+def graded_square(comm: MPI.Comm, cells: int = 64, grading: float = 2.0) -> mesh.Mesh:
     """Return the unit square, cut along rising diagonals and refined towards the western wall.
 
-    It is uniform in y, and x = (exp(2 s) - 1) / (exp(2) - 1) for uniform s.
+    It is uniform in y, and x = (exp(g s) - 1) / (exp(g) - 1) for uniform s and the ``grading`` g.
     """
     domain = mesh.create_unit_square(comm, cells, cells, diagonal=mesh.DiagonalType.right)
-    domain.geometry.x[:, 0] = np.expm1(2 * domain.geometry.x[:, 0]) / np.expm1(2)
+    domain.geometry.x[:, 0] = np.expm1(grading * domain.geometry.x[:, 0]) / np.expm1(grading)
     return domain
 
 
@@ -45,6 +45,7 @@ def model(
     forcing: Callable[[Any], Any] = single_gyre,
     dt: float = 0.1,
     advection: bool = True,
+    h1: bool = False,
     **options: Any,
 ) -> Model:
     """Return the model on linear elements. ``u[0]`` is the vorticity, ``u[1]`` the stream function.
@@ -56,6 +57,7 @@ def model(
         forcing: The wind forcing, as a function of the UFL coordinate.
         dt: The time step.
         advection: ``False`` leaves out the nonlinear term.
+        h1: Build reduced bases in the H1 inner product of the vorticity, in place of L2.
         options: Further arguments for :class:`~dolfinx_enkf.Model`.
     """
     linear = basix.ufl.element("Lagrange", domain.basix_cell(), 1)
@@ -70,6 +72,9 @@ def model(
     F += (omega * xi - dot(grad(psi), grad(xi))) * dx
     if advection:
         F += Ro * psi * (omega.dx(1) * eta.dx(0) - omega.dx(0) * eta.dx(1)) * dx
+    if h1:
+        trial = ufl.TrialFunctions(V)[0]
+        options["inner_product"] = (trial * eta + dot(grad(trial), grad(eta))) * dx
 
     domain.topology.create_connectivity(1, 2)
     walls = fem.locate_dofs_topological(V, 1, mesh.exterior_facet_indices(domain.topology))
