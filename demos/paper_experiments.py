@@ -3,14 +3,15 @@
     mpirun -n 2 python demos/paper_experiments.py 1 --size quick --out results/paper
 
 1. Algorithms. 2. Priors. 3. Tolerances. 4. The offline RB-EnKF. 5. The offline RB-ML-EnKF.
-6. Ensemble sizes. 7. Cost against error.
+6. Ensemble sizes. 7. Cost against error. "readings" compares other readings of the paper.
 
 The filters run as published, with this package's default as one more line. Give every experiment
-the same --out: a run that is there already is not repeated, and an interrupted one is resumed.
+the same --out: a run that is there already is not repeated, and a short or interrupted one goes on.
 """
 
 import argparse
 from dataclasses import replace
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,8 @@ from mpi4py import MPI
 
 from dolfinx_enkf import checks
 from qge_figures import draw_costs, draw_histories, summarised
-from qge_options import Options, usage_errors, whole_number, writable_folder
+from qge_options import Options, ranks_dividing, usage_errors, whole_number, writable_folder
+from qge_readings import READINGS
 from qge_sweep import Line, Sweep
 
 type Experiment = dict[str, dict[str, Options]]  # by panel, then by line
@@ -49,7 +51,7 @@ def by_prior(lines: dict[str, Options]) -> Experiment:
     return {f"{name} prior": changed(lines, prior=name) for name in ("laplacian", "invariant")}
 
 
-EXPERIMENTS: dict[int, Experiment] = {
+EXPERIMENTS: dict[int | str, Experiment] = {
     1: by_update(
         {
             "reference": REFERENCE,
@@ -100,6 +102,14 @@ EXPERIMENTS: dict[int, Experiment] = {
         },
         "default": {str(n): replace(DEFAULT, ancillary=(n,)) for n in (48, 600, 1200)},
     },
+    "readings": {
+        "adaptive": {name: replace(ADAPTIVE, reading=name) for name in READINGS},
+        "EnKF": {
+            name: replace(ENKF, reading=name)
+            for name, reading in READINGS.items()
+            if not (reading.summed or reading.h1)  # these concern only the basis
+        },
+    },
 }
 
 
@@ -120,17 +130,32 @@ def quick(options: Options) -> Options:
     )
 
 
+SIZES = {"quick": quick, "paper": lambda options: options}
+CHANGES = {
+    "windows": whole_number,
+    "cells": whole_number,
+    "sensors": whole_number,
+    "spin_up": whole_number,
+    "noise": float,
+    "reading": str,
+}
+
+
 def lines_of(flags: argparse.Namespace) -> list[Line]:
     """Return the runs that the flags ask for."""
     checks.whole("--realisations", flags.realisations, 1, 1000)
-    given = {name: getattr(flags, name) for name in ("windows", "cells", "spin_up", "noise")}
+    given = {name: value for name in CHANGES if (value := getattr(flags, name)) is not None}
     lines = []
     for panel, table in EXPERIMENTS[flags.experiment].items():
         for label, options in table.items():
-            sized = quick(options) if flags.size == "quick" else options
-            sized = replace(sized, **{k: v for k, v in given.items() if v is not None})
+            if flags.only and not any(fnmatch(f"{panel}/{label}", only) for only in flags.only):
+                continue
+            sized = replace(SIZES[flags.size](options), **given)
             sized.check()
             lines += [Line(panel, label, replace(sized, seed=s)) for s in range(flags.realisations)]
+    if not lines:
+        names = [f"{p}/{label}" for p, t in EXPERIMENTS[flags.experiment].items() for label in t]
+        raise ValueError(f"--only matches none of {', '.join(names)}")
     return lines
 
 
@@ -140,17 +165,19 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("experiment", type=int, choices=EXPERIMENTS)
-    add("--size", choices=["quick", "paper"], default="quick", help="(%(default)s)")
+    add("experiment", type=lambda text: int(text) if text.isdigit() else text, choices=EXPERIMENTS)
+    add("--size", choices=SIZES, default="quick", help="(%(default)s)")
     add("--out", type=Path, default=Path("results/paper"), help="(%(default)s)")
     add("--realisations", type=whole_number, default=4, help="seeds for each line (%(default)s)")
-    for name in ("--windows", "--cells", "--spin-up", "--noise"):
-        add(name, type=float if name == "--noise" else whole_number, help="in place of the size's")
+    add("--only", nargs="+", metavar="PANEL/LINE", help="lines to run, such as '*/adaptive'")
+    add("--ranks-per-run", type=whole_number, default=1, help="the others do other runs (1)")
+    for name, kind in CHANGES.items():
+        add(f"--{name.replace('_', '-')}", type=kind, help="in place of the size's")
     with usage_errors(parser):
         flags = parser.parse_args()
         lines, out = lines_of(flags), writable_folder(flags.out)
+        sweep = Sweep(lines, out / "runs", ranks_dividing("--ranks-per-run", flags.ranks_per_run))
 
-    sweep = Sweep(lines, out / "runs")
     sweep.run()
     if MPI.COMM_WORLD.rank == 0:
         stem = f"experiment-{flags.experiment}-{flags.size}"

@@ -34,6 +34,7 @@ from matplotlib.ticker import MaxNLocator
 import dolfinx_enkf as da
 from dolfinx_enkf.models import qge
 from qge_options import Options, read_flags
+from qge_readings import SummedBasis
 from qge_truth import Truth
 
 world = MPI.COMM_WORLD
@@ -41,8 +42,9 @@ world = MPI.COMM_WORLD
 
 def make_problem(options: Options, ranks_per_member: int = 1) -> tuple[da.Model, da.Sensors]:
     """Return the model and its sensors. Each group of ranks has its own copy of the mesh."""
-    domain = qge.graded_square(da.split(world, ranks_per_member), options.cells)
-    model = qge.model(domain)
+    choices = options.choices
+    domain = qge.graded_square(da.split(world, ranks_per_member), options.cells, choices.grading)
+    model = qge.model(domain, forcing=choices.forcing, h1=choices.h1)
     line = np.arange(1, options.sensors + 1) / (options.sensors + 1)
     points = [(x, y) for x in line for y in line]
     return model, da.PointSensors(model, points, std=options.noise, field=model.u[0])
@@ -55,12 +57,17 @@ def make_filter(options: Options, model: da.Model, sensors: da.Sensors, truth: T
     else:
         prior = da.priors.InverseLaplacian(model)
 
+    memory, summed = options.surrogate == "adaptive", options.choices.summed
     if options.surrogate == "full":
         surrogate = da.FullOrder()
     elif options.surrogate == "fixed":
-        surrogate = da.FixedBasis(model, truth.states(options.late_times), options.tolerance)
+        tolerance = np.divide(options.tolerance, len(options.late_times) if summed else 1)
+        surrogate = da.FixedBasis(model, truth.states(options.late_times), list(tolerance))
+    elif summed:
+        snapshots = options.principal * round(1 / model.dt)
+        surrogate = SummedBasis(options.tolerance, snapshots, memory=memory)
     else:
-        surrogate = da.AdaptiveBasis(options.tolerance, memory=options.surrogate == "adaptive")
+        surrogate = da.AdaptiveBasis(options.tolerance, memory=memory)
 
     kind = {"ml": da.MultilevelEnKF, "mf": da.MultifidelityEnKF, "enkf": da.EnKF}[options.filter]
     members = options.principal if kind is da.EnKF else (options.principal, *options.ancillary)
@@ -73,6 +80,7 @@ def make_filter(options: Options, model: da.Model, sensors: da.Sensors, truth: T
         surrogate=surrogate,
         inflation=inflation,
         seed=options.seed,
+        comm=truth.world,
     )
 
 
@@ -89,7 +97,7 @@ def main() -> None:
     """Spin up the truth, assimilate its readings, and report."""
     options, flags = read_flags(__doc__)
     model, sensors = make_problem(options, flags.ranks_per_member)
-    truth = Truth(model)
+    truth = Truth(model, forcing=options.choices.forcing)
     truth.prepare(options.times)
     enkf = make_filter(options, model, sensors, truth)
 

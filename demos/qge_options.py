@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.parallel import together
+from qge_readings import READINGS, Reading
 
 MAX_CELLS = 2048
 MAX_TIME = 1_000_000
@@ -37,11 +38,18 @@ class Options:
     noise: float = 1e-4
     spin_up: int = 1000
     seed: int = 0
+    reading: str = "ours"
+
+    @property
+    def choices(self) -> Reading:
+        """How the paper is read, where it leaves a choice open."""
+        return READINGS[self.reading]
 
     @property
     def times(self) -> range:
         """When the sensors are read."""
-        return range(self.spin_up, self.spin_up + self.windows)
+        start = self.late_times.stop if self.choices.late_truth else self.spin_up
+        return range(start, start + self.windows)
 
     @property
     def late_times(self) -> range:
@@ -62,6 +70,8 @@ class Options:
         checks.whole("--spin-up", self.spin_up, 0, MAX_TIME)
         checks.whole("--seed", self.seed, 0)
         checks.positive("--noise", self.noise)
+        if self.reading not in READINGS:
+            raise ValueError(f"--reading must be one of {', '.join(READINGS)}")
         checks.whole("--principal", self.principal, 2, checks.MAX_MEMBERS)
         for size in self.ancillary:
             checks.whole("--ancillary", size, 2, checks.MAX_MEMBERS)
@@ -94,6 +104,13 @@ def whole_number(text: str) -> int:
         if float(text).is_integer():
             return int(float(text))
     raise argparse.ArgumentTypeError(f"must be a whole number, got {text!r}")
+
+
+def ranks_dividing(flag: str, ranks: int) -> int:
+    """Return a flag's number of ranks, or raise a ``ValueError`` if it leaves some over."""
+    if MPI.COMM_WORLD.size % checks.whole(flag, ranks, 1):
+        raise ValueError(f"{flag} must divide the {MPI.COMM_WORLD.size} rank(s)")
+    return ranks
 
 
 @contextlib.contextmanager
@@ -135,9 +152,7 @@ def read_flags(description: str | None) -> tuple[Options, argparse.Namespace]:
         flags.ancillary = tuple(flags.ancillary)
         options = Options(**{field.name: getattr(flags, field.name) for field in fields(Options)})
         options.check()
-        ranks = checks.whole("--ranks-per-member", flags.ranks_per_member, 1)
-        if MPI.COMM_WORLD.size % ranks:
-            raise ValueError(f"--ranks-per-member must divide the {MPI.COMM_WORLD.size} rank(s)")
+        ranks_dividing("--ranks-per-member", flags.ranks_per_member)
         flags.out = _results_folder(flags, options)
     return options, flags
 
@@ -159,6 +174,7 @@ def _results_folder(flags: argparse.Namespace, options: Options) -> Path:
 
 def _check_same_run(folder: Path, options: Options) -> None:
     before = json.loads((folder / "settings.json").read_text("utf-8")).get("settings", {})
+    before.setdefault("reading", Options.reading)
     for name, value in options.settings().items():
         if before.get(name) != value:
             flag = "--" + name.replace("_", "-")
@@ -188,6 +204,7 @@ def _parser(description: str | None) -> argparse.ArgumentParser:
     add("--noise", type=float, help="standard deviation of a reading (%(default)s)")
     add("--spin-up", **count, help="time of the first analysis (%(default)s)")
     add("--seed", **count, help="fixes the noise and the ensembles (%(default)s)")
+    add("--reading", choices=READINGS, help="of what the paper leaves open (%(default)s)")
 
     add = parser.add_argument_group("the filter").add_argument
     add("--filter", choices=["ml", "mf", "enkf"], help="multilevel (default), multifidelity, plain")

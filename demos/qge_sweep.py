@@ -1,10 +1,13 @@
-"""Do many twin experiments on one problem, each of them once."""
+"""Do many twin experiments, each of them once, with the ranks sharing out the runs."""
 
 import contextlib
+import functools
 import hashlib
+import tempfile
 import time
 import warnings
-from dataclasses import astuple, dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
 
@@ -19,13 +22,13 @@ from dolfinx_enkf.parallel import together
 from dolfinx_enkf.stored_files import replacing
 from qge_arb_ml import make_filter, make_problem, readings
 from qge_options import Options
-from qge_truth import Truth
+from qge_truth import Truth, sleep_until_all_arrive
 
 world = MPI.COMM_WORLD
 LOST = 10.0  # a run is stopped when its error is this many times the truth's norm
 COLUMNS = ["window", "time", "error", "spread", "basis_size", "seconds", "full_order_steps"]
-# First guesses for the expected time, which is then corrected by the runs that have finished.
-WINDOW_SECONDS, REDUCED_MEMBER_SECONDS = 0.03, 4e-4
+# For the expected time: costs in units of one full-order member's window.
+WINDOW_COST, REDUCED_MEMBER_COST = 50, 0.05
 
 
 @dataclass(frozen=True)
@@ -44,92 +47,149 @@ class Line:
 
 
 class Sweep:
-    """The runs behind some lines, which share a mesh, sensors and times.
+    """The runs behind some lines.
 
-    Each run has a folder that is named by its options. It is finished when it holds
-    ``outcome.txt``, which says ``finished`` or why the run was stopped.
+    Each run has a folder that is named by its options, other than the number of windows: a longer
+    run goes on from a shorter one. ``outcome.txt`` says ``finished``, or why the run was stopped.
+
+    Args:
+        lines: The lines. Equal runs are done once.
+        folder: Where the runs are kept.
+        ranks_per_run: The size of a team of ranks. A team that is free takes the longest run left.
     """
 
-    def __init__(self, lines: list[Line], folder: Path) -> None:
-        self.lines, self._root = lines, folder
+    def __init__(self, lines: list[Line], folder: Path, ranks_per_run: int = 1) -> None:
+        self.lines, self._root, self._team = lines, folder, da.split(world, ranks_per_run)
 
     def folder(self, options: Options) -> Path:
         """Return where a run is kept."""
-        digest = hashlib.sha256(repr(astuple(options)).encode()).hexdigest()[:12]
+        digest = hashlib.sha256(repr(options.settings()).encode()).hexdigest()[:12]
         return self._root / f"{options.filter}-{options.surrogate}-{options.prior}-{digest}"
 
     def run(self) -> None:
         """Do the runs that are not finished. Call it on all ranks."""
         runs = list(dict.fromkeys(line.options for line in self.lines))
         left = world.bcast([run for run in runs if not self._is_finished(run)])
-        _say(f"{len(runs)} runs, of which {len(runs) - len(left)} are finished")
+        if world.rank == 0:
+            print(f"{len(runs)} runs, of which {len(runs) - len(left)} are finished", flush=True)
         if not left:
             return
-        model, sensors = make_problem(left[0])
-        truth, times = Truth(model), set(left[0].times)
-        if any(run.prior == "invariant" or run.surrogate == "fixed" for run in left):
-            times.update(left[0].late_times)
-        member = _seconds_per_window(model, 16)
-        guesses = np.array([_guess(run, member) for run in left])
-        spin_up = truth.missing(times) * _seconds_per_window(model, 1)
-        _say(f"Expected time: roughly {_clock(spin_up + guesses.sum())} on {world.size} rank(s)")
-        truth.prepare(times)
-
-        began = time.perf_counter()
-        for done, options in enumerate(left, start=1):
-            outcome = self._run(options, make_filter(options, model, sensors, truth), truth)
-            self._finish(self.folder(options), outcome)
-            rest = (time.perf_counter() - began) * guesses[done:].sum() / guesses[:done].sum()
-            _say(f"{done}/{len(left)} {self.folder(options).name}: {outcome}; {_clock(rest)} left")
+        left.sort(key=_cost, reverse=True)
+        self._announce(left)
+        with self._tickets() as tickets:
+            for number, options in enumerate(left, start=1):
+                if self._team.bcast(self._team.rank == 0 and _take(tickets / str(number))):
+                    self._finish(options, self._run(options), f"{number}/{len(left)}")
 
     def history(self) -> pd.DataFrame:
-        """Return a row for each line, realisation and window."""
+        """Return a row for each line, realisation and window. Seconds are processor time."""
         frames = []
         for line in self.lines:
             folder = self.folder(line.options)
             names = {"panel": line.panel, "label": line.label, "members": line.members}
-            lost = (folder / "outcome.txt").read_text("utf-8") != "finished"
-            about = names | {"seed": line.options.seed, "lost": lost}
-            rows = pd.read_csv(folder / "history.csv")
+            rows = pd.read_csv(folder / "history.csv", nrows=line.options.windows)
+            about = names | {"seed": line.options.seed, "lost": len(rows) < line.options.windows}
+            cost = pd.read_csv(folder / "cost.csv", names=["window", "seconds"])
+            rows["seconds"] = rows.window.map(cost.groupby("window").seconds.last())
             frames.append(rows.assign(**about)[[*about, *COLUMNS]])
         return pd.concat(frames, ignore_index=True)
 
     def _is_finished(self, options: Options) -> bool:
         folder = self.folder(options)
-        return (folder / "outcome.txt").exists() and (folder / "history.csv").exists()
+        if not all((folder / name).exists() for name in ("outcome.txt", "history.csv", "cost.csv")):
+            return False
+        stopped = (folder / "outcome.txt").read_text("utf-8") != "finished"
+        return stopped or len(pd.read_csv(folder / "history.csv")) >= options.windows
 
-    def _run(self, options: Options, enkf: da.Filter, truth: Truth) -> str:
-        interrupted = world.bcast(any(self.folder(options).glob("checkpoint*.h5")))
+    def _announce(self, runs: list[Options]) -> None:
+        """Print the expected time, for runs that are sorted with the longest first."""
+        _, truth = self._problem(runs[0])
+        unit, times = _seconds_per_window(truth.model, 16), set(runs[0].times)
+        if any(run.prior == "invariant" or run.surrogate == "fixed" for run in runs):
+            times.update(runs[0].late_times)
+        spin_up = truth.missing(times) * _seconds_per_window(truth.model, 1)
+        work = max(sum(map(_cost, runs)) / world.size, _cost(runs[0]) / self._team.size)
+        if world.rank == 0:
+            expected = timedelta(seconds=round(spin_up + unit * work))
+            print(f"Expected time: roughly {expected} on {world.size} rank(s)", flush=True)
+
+    @contextlib.contextmanager
+    def _tickets(self) -> Iterator[Path]:
+        """Yield an empty folder in which the teams mark the runs that they have taken."""
+        with contextlib.ExitStack() as stack:
+            path = None
+            with together(world):
+                if world.rank == 0:
+                    self._root.mkdir(exist_ok=True)
+                    made = tempfile.TemporaryDirectory(prefix="taken-", dir=self._root)
+                    path = Path(stack.enter_context(made))
+            yield world.bcast(path)
+            sleep_until_all_arrive(world)
+
+    def _problem(self, options: Options) -> tuple[da.Sensors, Truth]:
+        fields = {name: getattr(options, name) for name in ("cells", "sensors", "noise", "reading")}
+        model, sensors = _shared_problem(Options(**fields))
+        return sensors, Truth(model, self._team, forcing=options.choices.forcing)
+
+    def _run(self, options: Options) -> str:
+        """Do a run, or the rest of one, and return its outcome."""
+        (sensors, truth), folder, team = self._problem(options), self.folder(options), self._team
+        truth.prepare(options.times)
+        interrupted = team.bcast(any(folder.glob("checkpoint*.h5")))
         run = da.record(
-            enkf,
-            readings(options, enkf.sensors, truth),
-            self.folder(options),
+            make_filter(options, truth.model, sensors, truth),
+            readings(options, sensors, truth),
+            folder,
             truth=truth,
             total=options.windows,
             fields_every=None,
             resume=interrupted,
             overwrite=not interrupted,
             settings=options.settings(),
-            progress=None if options.windows > 100 else "off",
+            progress="off",
         )
         with warnings.catch_warnings(), contextlib.closing(run):
             warnings.simplefilter("ignore", da.DivergenceWarning)  # the figures show it
             try:
-                for estimate in run:
+                for estimate in self._timed(run, folder / "cost.csv"):
                     state = truth(estimate.time)
-                    if world.bcast(estimate.error(state) > LOST * enkf.model.norm(state)):
+                    if team.bcast(estimate.error(state) > LOST * truth.model.norm(state)):
                         return f"lost, with an error above {LOST:g} in window {estimate.window}"
             except da.ConvergenceError as error:
                 return f"lost: {error}"
         return "finished"
 
-    def _finish(self, folder: Path, outcome: str) -> None:
-        with together(world):
-            if world.rank == 0:
+    def _timed(self, estimates: Iterator[da.Estimate], path: Path) -> Iterator[da.Estimate]:
+        """Note each window's processor time, which other jobs distort less than the wall time."""
+        began = time.process_time()
+        for estimate in estimates:
+            seconds = self._team.allreduce(time.process_time() - began)
+            if self._team.rank == 0:
+                with path.open("a", encoding="utf-8") as file:
+                    file.write(f"{estimate.window},{seconds:.6f}\n")
+            yield estimate
+            began = time.process_time()
+
+    def _finish(self, options: Options, outcome: str, place: str) -> None:
+        folder = self.folder(options)
+        with together(self._team):
+            if self._team.rank == 0:
                 with replacing(folder / "outcome.txt") as partial:
                     partial.write_text(outcome, "utf-8")
-                for large in [*folder.glob("checkpoint*.h5"), *folder.glob("readings.csv")]:
-                    large.unlink()  # over hundreds of runs, they would fill a disk
+                (folder / "readings.csv").unlink()  # hundreds of them would fill a disk
+                print(f"{place} {folder.name}: {outcome}", flush=True)
+
+
+_shared_problem = functools.cache(make_problem)
+
+
+def _take(ticket: Path) -> bool:
+    """Tell whether this rank is the first to ask. Only one can make a folder."""
+    try:
+        ticket.mkdir()
+    except FileExistsError:
+        return False
+    return True
 
 
 def _seconds_per_window(model: da.Model, members: int) -> float:
@@ -141,19 +201,10 @@ def _seconds_per_window(model: da.Model, members: int) -> float:
     return (time.perf_counter() - began) / members
 
 
-def _guess(options: Options, full_order_member: float) -> float:
-    other = full_order_member if options.surrogate == "full" else REDUCED_MEMBER_SECONDS
+def _cost(options: Options) -> float:
+    other = 1.0 if options.surrogate == "full" else REDUCED_MEMBER_COST
     if options.filter == "enkf":
         members = options.principal * other
     else:
-        members = options.principal * (full_order_member + other) + sum(options.ancillary) * other
-    return options.windows * (WINDOW_SECONDS + members / world.size)
-
-
-def _clock(seconds: float) -> timedelta:
-    return timedelta(seconds=round(seconds))
-
-
-def _say(text: str) -> None:
-    if world.rank == 0:
-        print(text, flush=True)
+        members = options.principal * (1 + other) + sum(options.ancillary) * other
+    return options.windows * (WINDOW_COST + members)

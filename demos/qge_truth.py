@@ -8,6 +8,7 @@ import time as clock
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -32,15 +33,18 @@ class Truth:
     Call the methods on all ranks.
 
     Args:
-        model: A model from :func:`dolfinx_enkf.models.qge.model`, with the default parameters.
+        model: A model from :func:`dolfinx_enkf.models.qge.model`.
         world: All the ranks.
+        parameters: Those of the model that are not the defaults.
 
     Attributes:
         folder: Where the states are kept. Its name is a digest of the mesh, form and time step.
     """
 
-    def __init__(self, model: da.Model, world: MPI.Intracomm = MPI.COMM_WORLD) -> None:
-        self.model, self.world = model, world
+    def __init__(
+        self, model: da.Model, world: MPI.Intracomm = MPI.COMM_WORLD, **parameters: Any
+    ) -> None:
+        self.model, self.world, self._parameters = model, world, parameters
         self._leads = model.comm.bcast(world.rank) == 0
         pieces = model.comm.allgather(np.rint(model.positions * 2**30).astype(np.int64))
         nodes = np.vstack(pieces)
@@ -82,9 +86,7 @@ class Truth:
                     with self._lock():
                         self._compute(sorted(times))
             finally:
-                arrived = self.world.Ibarrier()  # a blocking call would spin on its core
-                while not arrived.Test():
-                    clock.sleep(0.02)
+                sleep_until_all_arrive(self.world)
 
     def _compute(self, times: list[int]) -> None:
         comm = self.model.comm
@@ -94,7 +96,7 @@ class Truth:
         with tqdm(total=_length(legs), desc=title, disable=silent, mininterval=2) as bar:
             for start, end in legs:
                 if start is None:
-                    start, state = 0, qge.stationary_state(self.model)
+                    start, state = 0, qge.stationary_state(self.model, **self._parameters)
                     self._write(0, state)
                 else:
                     values = comm.bcast(self._read(start) if comm.rank == 0 else None)
@@ -152,6 +154,13 @@ class Truth:
 
     def _checksum(self, time: int, data: bytes) -> bytes:
         return hashlib.sha256(f"{self.folder.name} {time}".encode() + data).digest()
+
+
+def sleep_until_all_arrive(comm: MPI.Comm) -> None:
+    """Wait at a barrier. A blocking call would spin on its core."""
+    arrived = comm.Ibarrier()
+    while not arrived.Test():
+        clock.sleep(0.02)
 
 
 def _length(legs: list[tuple[int | None, int]]) -> int:
