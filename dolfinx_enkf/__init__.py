@@ -1,6 +1,8 @@
 """Adaptive reduced-basis multilevel ensemble Kalman filters for FEniCSx."""
 
+from importlib import import_module
 from importlib.metadata import PackageNotFoundError, version
+from typing import TYPE_CHECKING
 
 from dolfinx_enkf import _startup  # noqa: F401  (loads MPI before DOLFINx)
 
@@ -25,9 +27,7 @@ from dolfinx_enkf.filters.updates import SquareRoot, Stochastic, Update
 from dolfinx_enkf.io import plots
 from dolfinx_enkf.io.checkpoints import read_checkpoint, write_checkpoint
 from dolfinx_enkf.io.history import read_history
-from dolfinx_enkf.io.observations import read_observations
 from dolfinx_enkf.io.record import record
-from dolfinx_enkf.io.sensors import read_sensors
 from dolfinx_enkf.observations.forms import FormSensors
 from dolfinx_enkf.observations.points import PointSensors
 from dolfinx_enkf.observations.sensors import FunctionSensors, MatrixSensors, Sensors
@@ -37,6 +37,22 @@ from dolfinx_enkf.pde.parameter import Parameter
 from dolfinx_enkf.reduction.basis import Basis
 from dolfinx_enkf.reduction.fixed import FixedBasis
 from dolfinx_enkf.reduction.surrogates import AdaptiveBasis, FullOrder, Surrogate, Training
+
+# The readers need pandas and xarray, which are slow to load and take memory on every rank.
+if TYPE_CHECKING:
+    from dolfinx_enkf.io.observations import read_observations
+    from dolfinx_enkf.io.sensors import read_sensors
+else:
+    _READERS = {"read_observations": "io.observations", "read_sensors": "io.sensors"}
+
+    def __getattr__(name: str) -> object:
+        if name not in _READERS:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_READERS[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*globals(), *_READERS]
+
 
 try:
     __version__ = version("dolfinx_enkf")

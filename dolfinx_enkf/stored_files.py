@@ -7,9 +7,10 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
-import h5py
+if TYPE_CHECKING:  # it is loaded on first use, and so on the first rank only
+    import h5py
 
 _HEADER = 512  # bytes in front of the HDF5 data: its "user block"
 _SEAL = re.compile(rb"dolfinx_enkf (\w+) (\d+)\nsha256 ([0-9a-f]{64})\n\0*")
@@ -73,8 +74,10 @@ def sync(path: Path) -> None:
 @contextmanager
 def create_sealed(
     path: Path, kind: str, version: int, keep_as: Path | None = None
-) -> Iterator[h5py.File]:
+) -> Iterator["h5py.File"]:
     """Write an HDF5 file in one step, behind a header with its kind, version and checksum."""
+    import h5py
+
     with replacing(path, keep_as) as partial:
         with _PatientFile(partial, "w+") as raw:
             try:
@@ -89,8 +92,10 @@ def create_sealed(
             written.write(header.encode().ljust(_HEADER, b"\0"))
 
 
-def open_sealed(path: Path, kind: str, version: int) -> h5py.File:
+def open_sealed(path: Path, kind: str, version: int) -> "h5py.File":
     """Open a file of :func:`create_sealed`. HDF5 sees it only after its checksum is confirmed."""
+    import h5py
+
     with path.open("rb") as file:
         seal = _SEAL.fullmatch(file.read(_HEADER))
         if seal is None:

@@ -9,14 +9,16 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import h5py
 import numpy as np
 
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array, Groups, Indices, together
 from dolfinx_enkf.stored_files import create_sealed, open_sealed
+
+if TYPE_CHECKING:
+    import h5py
 
 _PIECE = 2**21  # numbers that pass through the first rank at a time, or one column if that is more
 
@@ -73,10 +75,10 @@ class Store:
     otherwise each holds them all. The file holds the transpose, so a column is contiguous.
     """
 
-    def __init__(self, file: h5py.File | None, order: RowOrder) -> None:
+    def __init__(self, file: "h5py.File | None", order: RowOrder) -> None:
         self._file, self._order, self._groups = file, order, order.groups
 
-    def on_file[T](self, action: Callable[[h5py.File], T]) -> T:
+    def on_file[T](self, action: Callable[["h5py.File"], T]) -> T:
         """Do something with the file on the first rank, and return the result on all."""
         return self._groups.agreed(lambda: action(self._file))
 
@@ -102,7 +104,7 @@ class Store:
         width = groups.peers.allreduce(block.shape[1]) if members else block.shape[1]
         height = self._order.count if rows else len(block)
         self.on_file(lambda file: file.create_dataset(name, (width, height), "f8").name)
-        for piece, mine, where in self._pieces(width, height, members, rows):
+        for piece, mine, where in self._pieces(width, height, members):
             sent = groups.world.gather(None if where is None else block[:, mine])
             spots = self._spots(where, rows)
             with together(groups.world):
@@ -119,7 +121,7 @@ class Store:
         width, height = self.on_file(lambda file: file[name].shape)
         columns = len(groups.share(width)) if members else width
         block = np.empty((self._order.model.size if rows else height, columns))
-        for piece, mine, where in self._pieces(width, height, members, rows):
+        for piece, mine, where in self._pieces(width, height, members):
             spots, sent = self._spots(where, rows), None
             with together(groups.world):
                 if self._file is not None:
@@ -132,7 +134,7 @@ class Store:
         return block
 
     def _pieces(
-        self, width: int, height: int, members: bool, rows: bool
+        self, width: int, height: int, members: bool
     ) -> Iterator[tuple[slice, slice, slice | None]]:
         """Yield a few columns of the file, and this group's part in its block and among them."""
         groups, step = self._groups, max(_PIECE // max(height, 1), 1)

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.parallel import Array
 from dolfinx_enkf.stored_files import append, replacing
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
 
 HISTORY, READINGS, SETTINGS = "history.csv", "readings.csv", "settings.json"
@@ -134,10 +134,12 @@ def read_history(out: str | os.PathLike[str]) -> "xarray.Dataset":
     return history.set_coords("window").assign_attrs(settings=text)
 
 
-def _frame(path: Path) -> pd.DataFrame:
+def _frame(path: Path) -> "pandas.DataFrame":
+    import pandas  # slow to import, and a run only writes
+
     content = path.read_bytes()
     whole_lines = io.BytesIO(content[: content.rfind(b"\n") + 1])
-    return pd.read_csv(whole_lines)
+    return pandas.read_csv(whole_lines)
 
 
 def _as_csv(rows: Iterable[Iterable[Any]]) -> bytes:
