@@ -9,6 +9,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
@@ -19,6 +21,7 @@ from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.lu import BlockLU
 
 _PREFIXES = (f"enkf{number}_" for number in itertools.count())
+_LASTING: list[MPI.Intracomm] = []
 
 
 def local_size(space: fem.FunctionSpace) -> int:
@@ -31,7 +34,20 @@ def halo_of(space: fem.FunctionSpace) -> Halo:
     """Return the ghost exchange for blocks of functions in ``space``."""
     index_map, size = space.dofmap.index_map, space.dofmap.index_map_bs
     ghosts = (index_map.ghosts[:, None] * size + np.arange(size)).ravel()
-    return Halo(space.mesh.comm, index_map.size_local * size, ghosts)
+    return Halo(_lasting(space.mesh.comm), index_map.size_local * size, ghosts)
+
+
+def _lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """Return a communicator with the same ranks, which all their meshes share and none frees.
+
+    A parallel PETSc object that Python drops waits for ``garbage_cleanup`` on its communicator.
+    On a mesh's own, which goes with the mesh, a dropped model's solvers would wait for ever.
+    """
+    for kept in _LASTING:
+        if kept.Compare(comm) == MPI.CONGRUENT:
+            return kept
+    _LASTING.append(comm.Dup())
+    return _LASTING[-1]
 
 
 def cell_dofs(space: fem.FunctionSpace) -> np.ndarray:
@@ -138,6 +154,7 @@ class BlockSolve:
             self._lu = BlockLU(matrix, free, rough=rough)
             self.cost = self._lu.fill
             return
+        PETSc.garbage_cleanup(halo.comm)  # earlier solvers hold factors and communicators
         self.cost = 30.0
         self._options = with_direct_solver(({"ksp_rtol": 1e-4} if rough else {}) | linear)
         self._options.pop("ksp_error_if_not_converged", None)
