@@ -72,3 +72,8 @@ def test_other_ways_to_type_it_are_fast_and_agree(way):
 def test_equations_are_not_swapped_between_different_test_spaces():
     with pytest.raises(ValueError, match="theta=1"):
         typed(qge.graded_square(forms.WORLD, 4), blocked=True, field=1, test=0, walls=[0])
+
+
+def test_the_rossby_number_may_be_an_integer():
+    model = qge.model(qge.graded_square(forms.WORLD, 4), rossby=1)
+    assert sorted(float(c.value) for c in model.F.constants()) == [0.01, 1.0]

@@ -72,6 +72,7 @@ def test_the_band_holds_the_forecast_and_the_sensors_noise(out):
     tops = [outline[outline[:, 0] == time, 1].max() for time in data["time"].values]
     np.testing.assert_allclose(tops, upper, rtol=1e-6)
     np.testing.assert_array_equal(panel.lines[1].get_ydata(), data["observed"])
+    assert da.plots.sensors(out, which=np.int64(4)).axes[0].get_title() == panel.get_title()
     with pytest.raises(ValueError, match="no sensor is named 'x'"):
         da.plots.sensors(out, which=["x"])
 

@@ -83,6 +83,7 @@ def test_untidy_text(save, content):
         ("y,m,d,h,a,b\n2024,1,12,0,1.5,2\n2024,1,13,12,,-4.25\n", {"time": list("ymdh")}),
         (CLEAN.replace(",,", ",-9999.0,"), {"missing": -9999}),
         (CLEAN.replace(",,", ",ERR,") + "Total,1,2\n", {"missing": "err", "skip": [4]}),
+        ("2023-01-01,9,9\n2023-01-02,9,9\n" + CLEAN, {"skip": np.int64(2)}),
         (CLEAN + "2024-01-12,7,2\n", {"duplicates": "first"}),
         (dated(45303, 45304.5), {"time_format": "excel"}),
         (dated("2024/012 00", "2024/013 12"), {"time_format": "%Y/%j %H"}),

@@ -224,6 +224,7 @@ def test_bad_sensors_of_other_kinds_are_refused(plate, flow):
         (lambda: da.FormSensors(plate, plate.u * plate.u_t * dx, std=1), "u_t"),
         (lambda: da.PointSensors(arrays, POINTS, std=1), "MatrixSensors"),
         (lambda: da.MatrixSensors(arrays, np.eye(4), std=1), "3 columns"),
+        (lambda: da.MatrixSensors(np.eye(3), arrays, std=1), "must be the model"),
         (lambda: da.FunctionSensors(arrays, lambda x: x, 2, std=1)(np.ones(3)), "3 readings"),
         (lambda: here + there, "same model"),
         (lambda: here(flow.u), "model's function space"),

@@ -212,7 +212,7 @@ def _draw_seconds(panel: "Axes", data: "Dataset") -> None:
 def _sensor_numbers(which: Sequence[int | str] | None, names: list[Any]) -> list[int]:
     if which is None:
         return [int(n) for n in np.linspace(0, len(names) - 1, min(len(names), 6)).round()]
-    which = [which] if isinstance(which, str | int) else which
+    which = [which] if isinstance(which, str | int | np.integer) else which
     checks.whole("the number of sensors to draw", len(which), 1, _MOST_PANELS)
     if unknown := [one for one in which if isinstance(one, str) and one not in names]:
         raise ValueError(f"no sensor is named {unknown[0]!r}")

@@ -1,5 +1,6 @@
 """Turn any supported file or object into a table. A file's content decides, not its name."""
 
+import numbers
 import os
 import re
 from collections.abc import Iterable, Sequence
@@ -85,7 +86,7 @@ def load_table(
         raise ValueError(
             f"{name} is larger than the limit of {MAX_BYTES >> 20} MiB. Split it, or use netCDF."
         )
-    lines = set(range(1, skip + 1) if isinstance(skip, int) else as_list(skip))
+    lines = set(range(1, int(skip) + 1) if isinstance(skip, numbers.Integral) else as_list(skip))
     if head.startswith(b"PK\x03\x04"):
         return read_workbook(name, content, wanted, sheet=sheet, skip=lines), False
     table = read_delimited(

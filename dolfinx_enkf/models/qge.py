@@ -65,7 +65,7 @@ def model(
     u, u_t = fem.Function(V), fem.Function(V)
     omega, psi = ufl.split(u)
     eta, xi = ufl.TestFunctions(V)
-    Ro, viscosity = fem.Constant(domain, rossby), fem.Constant(domain, rossby / reynolds)
+    Ro, viscosity = (fem.Constant(domain, float(c)) for c in (rossby, rossby / reynolds))
     f = forcing(ufl.SpatialCoordinate(domain))
 
     F = (u_t[0] - psi.dx(0) - f) * eta * dx + viscosity * dot(grad(omega), grad(eta)) * dx
@@ -92,5 +92,5 @@ def stationary_state(qge: Model, **parameters: Any) -> fem.Function:
     forever = 1e16  # one backward Euler step of this length solves the steady problem
     steady = model(qge.function_space.mesh, advection=False, theta=1.0, dt=forever, **parameters)
     state = fem.Function(qge.function_space)
-    state.x.array[:] = np.asarray(steady.advance(state, 0.0, forever).x.array)
+    state.x.array[:] = steady.advance(state, 0.0, forever).x.array
     return state

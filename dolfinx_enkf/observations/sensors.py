@@ -35,9 +35,7 @@ class Sensors(ABC):
         covariance: ArrayLike | None = None,
         positions: ArrayLike | None = None,
     ) -> None:
-        if not isinstance(model, Dynamics):
-            raise ValueError("the first argument of sensors must be the model")
-        self.model = model
+        self.model = _checked(model)
         self.size = checks.whole("the number of readings", size, 1, checks.MAX_SENSORS)
         self.noise = Noise.checked(self.size, std, covariance)
         self.positions = np.full((self.size, 3), np.nan)
@@ -119,9 +117,9 @@ class MatrixSensors(Sensors):
         covariance: ArrayLike | None = None,
         positions: ArrayLike | None = None,
     ) -> None:
-        self._matrix = sparse.csr_array(matrix, dtype=float)
-        if model.comm.size > 1:
+        if _checked(model).comm.size > 1:
             raise ValueError("MatrixSensors need a state that is whole on each rank")
+        self._matrix = sparse.csr_array(matrix, dtype=float)
         if self._matrix.shape[1:] != (model.size,) or not np.isfinite(self._matrix.data).all():
             raise ValueError(f"matrix must be finite, with {model.size} columns")
         super().__init__(model, self._matrix.shape[0], std, covariance, positions)
@@ -174,3 +172,9 @@ class FunctionSensors(Sensors):
             if len(readings) != self.size:
                 raise ValueError(f"the function gave {len(readings)} readings, not {self.size}")
         return readings
+
+
+def _checked(model: object) -> Dynamics:
+    if not isinstance(model, Dynamics):
+        raise ValueError("the first argument of sensors must be the model")
+    return model
