@@ -1,12 +1,11 @@
 """Evaluate a function on a regular grid, whatever its space and however its mesh is cut up."""
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem, geometry
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.parallel import Array, total
+from dolfinx_enkf.pde.tabulate import bounding_box
 
 AXES = "xyz"
 
@@ -29,11 +28,10 @@ def sample(
     if function.function_space.ufl_element().is_mixed:
         raise ValueError("choose one field of a mixed function, such as function.sub(0)")
     mesh, points = function.function_space.mesh, checks.whole("points", points, 4, 4_000_000)
-    dimension, x = mesh.geometry.dim, mesh.geometry.x
+    dimension = mesh.geometry.dim
     if mesh.topology.dim != dimension:
         raise ValueError("a field on a curved surface or line cannot be plotted: use ParaView")
-    low = np.min(mesh.comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(mesh.comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    low, high = bounding_box(mesh)
     shown, place = shown_axes(dimension, plane), (low + high) / 2
     if plane is not None and dimension == 3:
         normal = AXES.index(plane[0])
@@ -51,7 +49,7 @@ def sample(
     grids = np.meshgrid(*axes)
     where = np.tile(place, (grids[0].size, 1))
     where[:, shown] = np.column_stack([grid.ravel() for grid in grids])
-    return axes, _evaluate(function, where, mesh.comm).reshape(grids[0].shape)
+    return axes, _evaluate(function, where).reshape(grids[0].shape)
 
 
 def shown_axes(dimension: int, plane: tuple[str, float] | None) -> list[int]:
@@ -62,7 +60,7 @@ def shown_axes(dimension: int, plane: tuple[str, float] | None) -> list[int]:
     return [axis for axis in range(dimension) if axis != hidden]
 
 
-def _evaluate(function: fem.Function, where: Array, comm: MPI.Comm) -> Array:
+def _evaluate(function: fem.Function, where: Array) -> Array:
     mesh, sums = function.function_space.mesh, np.zeros((2, len(where)))
     if len(mesh.geometry.x):
         tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-12 * np.ptp(mesh.geometry.x))
@@ -76,5 +74,5 @@ def _evaluate(function: fem.Function, where: Array, comm: MPI.Comm) -> Array:
                 values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
             )
             sums[1, found] = 1
-    values, counts = total(comm, sums)
+    values, counts = total(mesh.comm, sums)
     return np.where(counts > 0, values / np.maximum(counts, 1), np.nan)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -15,13 +16,12 @@ from dolfinx_enkf.pde.problem import Problem
 _BATCH = 48
 
 
+@dataclass
 class _Equations:
     """A system made of two functions."""
 
-    def __init__(
-        self, residual: Callable[..., Array], jacobian: Callable[..., sparse.csr_array]
-    ) -> None:
-        self.residual, self.jacobian = residual, jacobian
+    residual: Callable[..., Array]
+    jacobian: Callable[..., sparse.csr_array]
 
 
 class Constraints:

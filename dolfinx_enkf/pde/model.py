@@ -191,7 +191,7 @@ class Model(Dynamics):
             parameters = [parameter.physical(parameter.current()) for parameter in self.parameters]
             diagonal = np.abs(residual.jacobian([*ones, *parameters], 0.0, 1.0).diagonal())
         own = layout.halos[0].reverse(diagonal[:, None])[layout.rows[0], 0]
-        plain = self.mass.diagonal(sum(self.comm.allgather(self.size)[: self.comm.rank]))
+        plain = self.mass.diagonal(layout.start)
         for part in (part for part in self.parts if part.kind == "state"):
             sums = total(self.comm, [own[part.rows].sum(), plain[part.rows].sum()])
             capacities[part.rows] = sums[0] / sums[1] if 0 < sums[0] < np.inf else 1.0

@@ -29,6 +29,7 @@ class StateLayout:
         rows: For each space, its rows that the state holds.
         slices: For each space, where the state holds them.
         output_slices: For each space, where an output holds its owned rows.
+        start: The global number of this rank's first row of the state.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class StateLayout:
         self.output_slices = _in_turn([halo.owned for halo in self.halos])
         self.size = self.slices[-1].stop
         self.comm = self.halos[0].comm
+        self.start = sum(self.comm.allgather(self.size)[: self.comm.rank])
 
     def expand(self, block: Array) -> list[Array]:
         """Spread states over the spaces. Algebraic rows are zero."""
@@ -79,17 +81,16 @@ class StateLayout:
 
     def matrix(self, form: ufl.Form | None = None) -> sparse.csr_array:
         """Assemble an inner product on states: ``form`` for ``u``, by default L2 as for fields."""
-        start = sum(self.comm.allgather(self.size)[: self.comm.rank])
         columns = self.comm.allreduce(self.size)
         pieces = []
         for number, (space, halo) in enumerate(zip(self.spaces, self.halos, strict=True)):
             part = self.slices[number]
-            own = start + np.arange(part.start, part.stop)
+            own = self.start + np.arange(part.start, part.stop)
             if _is_constant(space):
                 entries = np.ones(len(own)), (np.arange(len(own)), own)
                 pieces.append(sparse.csr_array(entries, shape=(len(own), columns)))
                 continue
-            chosen = form if number == 0 and form is not None else mass_form(space)
+            chosen = form if number == 0 and form is not None else _mass_form(space)
             local = MatrixAssembler(compile_form(chosen))().tocoo()
             # Renumber into state rows before the ranks' contributions are summed.
             target = np.full((halo.size, 1), -1.0)
@@ -126,7 +127,7 @@ class StateLayout:
         return np.vstack([dof_positions(space)[rows] for space, rows in pairs])
 
 
-def mass_form(space: fem.FunctionSpace) -> ufl.Form:
+def _mass_form(space: fem.FunctionSpace) -> ufl.Form:
     """Return the L2 inner product on a space."""
     return ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
 

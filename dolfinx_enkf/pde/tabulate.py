@@ -1,8 +1,9 @@
-"""Basis functions and their derivatives at points of the reference cell."""
+"""A mesh's cells and extent, and basis functions at points of the reference cell."""
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_enkf.parallel import Array, Indices
 from dolfinx_enkf.pde.jit import compile_expression
@@ -25,3 +26,11 @@ def owned_cells(space: fem.FunctionSpace) -> Indices:
     """Return the cells that this rank owns."""
     topology = space.mesh.topology
     return np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+
+
+def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
+    """Return the least and the greatest coordinates of the whole mesh."""
+    x, comm = mesh.geometry.x, mesh.comm
+    low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
+    high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
+    return low, high

@@ -11,14 +11,13 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from dolfinx_enkf.parallel import Array
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.jit import compile_expression, compile_form
 from dolfinx_enkf.pde.linear import BlockSolve, MatrixAssembler, cell_dofs, halo_of, local_size
-from dolfinx_enkf.pde.tabulate import owned_cells, tabulate
+from dolfinx_enkf.pde.tabulate import bounding_box, owned_cells, tabulate
 
 _BATCH = 24
 
@@ -107,7 +106,8 @@ def _laplacian(space: fem.FunctionSpace, fixed: np.ndarray) -> tuple[sparse.csr_
     """Return ``A``, and roots whose squares add up to it."""
     roots = [_root(space, 1)]
     if not _pins_every_component(space, fixed):
-        roots.append(_root(space, 0).times(1 / _diameter(space.mesh)))
+        low, high = bounding_box(space.mesh)
+        roots.append(_root(space, 0).times(1 / float(np.linalg.norm(high - low))))
     return sum(root.square() for root in roots), roots
 
 
@@ -147,10 +147,3 @@ def _root(space: fem.FunctionSpace, order: int) -> _Root:
 def _pins_every_component(space: fem.FunctionSpace, fixed: np.ndarray) -> bool:
     pinned = fixed.reshape(-1, space.dofmap.index_map_bs).sum(axis=0)
     return bool(np.all(space.mesh.comm.allreduce(pinned)))
-
-
-def _diameter(mesh: Mesh) -> float:
-    x, comm = mesh.geometry.x, mesh.comm
-    low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
-    high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
-    return float(np.linalg.norm(high - low))
