@@ -8,6 +8,8 @@ from urllib.parse import unquote, urlsplit
 import pytest
 from markdown_it import MarkdownIt
 
+import dolfinx_enkf as da
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -73,3 +75,10 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     listed = {target for target, _ in links(PAGES[0])}
     assert not [name(page) for page in PAGES[1:] if page.resolve() not in listed]
+
+
+def test_the_api_reference_lists_every_public_name():
+    text = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs/api").glob("*.rst"))
+    listed = set(re.findall(r"^\.\. auto\w+:: (?:dolfinx_enkf::)?([\w.]+)", text, re.MULTILINE))
+    public = {*da.__all__, *da.priors.__all__, *(f"plots.{name}" for name in da.plots.__all__)}
+    assert public - listed == {"plots", "priors"}  # the modules, whose names are listed one by one
