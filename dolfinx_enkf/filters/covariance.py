@@ -45,8 +45,15 @@ class Covariance:
 
     def of_readings(self, transform: Callable[[Array], Array]) -> Array:
         """Return the covariance matrix of linearly transformed readings: the paper's ``P``."""
-        parts = ((w / (e.size - 1), transform(e.reading_anomalies)) for w, e in self.terms)
-        return self.groups.sum(sum(weight * (y @ y.T) for weight, y in parts))
+        parts = []
+        for weight, e in self.terms:
+            if (slopes := _slopes(e)) is not None:
+                y = transform(slopes)
+                parts.append(y @ (weight / (e.size - 1) * e.moments) @ y.T)
+            else:
+                y = transform(e.reading_anomalies)
+                parts.append(weight / (e.size - 1) * (y @ y.T))
+        return self.groups.sum(sum(parts))
 
     def reading_variances(self) -> Array:
         """Return the variance of each reading."""
@@ -57,13 +64,15 @@ class Covariance:
         """Return the covariance of the state with transformed readings: the paper's ``Q``."""
         result = None
         for weight, e in self.terms:
-            cross = e.anomalies @ (weight / (e.size - 1) * transform(e.reading_anomalies)).T
+            slopes = _slopes(e)
+            x, y = (e.anomalies, e.reading_anomalies) if slopes is None else (e.moments, slopes)
+            cross = x @ (weight / (e.size - 1) * transform(y)).T
             if e.frame is None:
                 result = cross if result is None else np.add(result, cross, out=result)
                 continue
             if result is None:
                 result = np.zeros((len(e.frame), cross.shape[1]))
-            rows = _as_slice(self.groups.share(len(e.frame)))  # each group lifts some of the sum
+            rows = self.groups.part(len(e.frame))  # each group lifts some of the sum
             result[rows] += e.frame[rows] @ self.groups.sum(cross)
         return self.groups.sum(result)
 
@@ -88,8 +97,8 @@ class Covariance:
             if e.frame is not None and e.size <= len(e.values):
                 left = right = e.frame @ left
             elif e.frame is not None:  # each group takes some columns of the small covariance
-                columns = _as_slice(self.groups.share(len(e.values)))
-                small = self.groups.sum(left @ left.T)
+                columns = self.groups.part(len(e.values))
+                small = self.groups.sum(e.moments.copy())
                 left, right = e.frame[:, columns], e.frame @ small[:, columns]
             images = [left, *(inner.apply(left) for inner in inners)]
             sums = np.array([np.einsum("ij,ij->i", image, right) for image in images])
@@ -102,5 +111,6 @@ def cov(ensemble: Ensemble | None) -> Covariance:
     return Covariance(() if ensemble is None else ((1.0, ensemble),))
 
 
-def _as_slice(share: range) -> slice:
-    return slice(share.start, share.stop)
+def _slopes(ensemble: Ensemble) -> Array | None:
+    """Return the readings of the frame, if they are known and fewer than this group's members."""
+    return ensemble.frame_readings if len(ensemble.values) < len(ensemble.members) else None

@@ -60,6 +60,12 @@ class Ensemble:
         return self.values - self.centre
 
     @functools.cached_property
+    def moments(self) -> Array:
+        """The sum of ``a aᵀ`` over this group's anomalies, in reduced coordinates."""
+        anomalies = self.anomalies
+        return anomalies @ anomalies.T
+
+    @functools.cached_property
     def mean_reading(self) -> Array:
         """The mean of the readings, as a column."""
         assert self.readings is not None
@@ -110,8 +116,8 @@ class Ensemble:
         if self.frame is None:
             values = basis.project(self.values - offset, size)
         else:
-            transfer = basis.project(np.hstack([self.origin - offset, self.frame]), size)
-            values = transfer[:, :1] + transfer[:, 1:] @ self.values
+            dot, dual = self.groups.dot, basis.dual[:, :size]
+            values = dot(dual, self.frame) @ self.values + dot(dual, self.origin - offset)
         return Ensemble(self.groups, self.size, values, basis.modes[:, :size], offset, basis)
 
     def shifted(self, column: Array) -> "Ensemble":

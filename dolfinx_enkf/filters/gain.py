@@ -64,18 +64,23 @@ class Gain:
         """Return the whitened components of a block of readings along the directions."""
         return self._along @ readings
 
-    def add(self, ensemble: Ensemble, amounts: Array) -> Ensemble:
-        """Add ``cross @ amounts`` to the members; to reduced ones, its projection."""
+    def apply(self, ensemble: Ensemble, misfits: Array) -> Ensemble:
+        """Move each member by the gain times its column of whitened misfits."""
+        return self.add(ensemble, self.directions.T / (1 + self.variances[:, None]), misfits)
+
+    def add(self, ensemble: Ensemble, *amounts: Array) -> Ensemble:
+        """Add ``cross`` times the product of ``amounts``; to reduced members, its projection."""
         if (basis := ensemble.basis) is not None:
             if basis not in self._projected:
-                self._projected[basis] = basis.project(self.cross)
-            change = self._projected[basis][: len(ensemble.values)] @ amounts
+                self._projected[basis] = ensemble.groups.dot(basis.dual, self.cross)
+            factors = [self._projected[basis][: len(ensemble.values)]]
         elif self._transforms(ensemble):
             ((weight, _),) = self._covariance.terms
             mix = weight / (ensemble.size - 1) * self.along(ensemble.reading_anomalies).T
-            change = ensemble.anomalies @ (mix @ amounts)
+            factors = [ensemble.anomalies, mix]
         else:
-            change = self.cross @ amounts
+            factors = [self.cross]
+        change = np.linalg.multi_dot([*factors, *amounts])
         change += ensemble.values
         return ensemble.with_values(change)
 

@@ -182,8 +182,9 @@ class _Segment:
                 means.append(self.groups.sum(snapshots @ np.ones(healthy)) / count)
                 if self.plan.surrogate.adapts:
                     snapshots = snapshots.reshape(rows, steps * healthy)
+                    training = replace(training, steps=steps)
                     basis = self.plan.surrogate.inflate(basis, snapshots, training)
-        return ensemble, basis, basis.project(np.hstack(means)).T
+        return ensemble, basis, self.groups.dot(basis.dual, np.hstack(means)).T
 
     def _states(self, ensemble: Ensemble, level: int) -> Iterator[Array]:
         """Yield the members after each full-order step, with their noise after the last."""

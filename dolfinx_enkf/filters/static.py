@@ -73,8 +73,10 @@ class StaticCovariance:
     def left_by_analysis(self, weight: float, streams: Streams) -> Array:
         """Return columns for the error that an analysis with ``weight * B`` alone would leave."""
         noise = streams.normal("static", range(_DRAWS), len(self.variances)) / np.sqrt(_DRAWS)
-        misfits = np.sqrt(weight) * self._draw_readings + noise
-        return np.asarray(np.sqrt(weight) * self._draws - self.increment(weight, misfits))
+        misfits, groups = np.sqrt(weight) * self._draw_readings + noise, self._setup.groups
+        mine = groups.part(_DRAWS)
+        left = np.sqrt(weight) * self._draws[:, mine] - self.increment(weight, misfits[:, mine])
+        return groups.gather(left)
 
     def increment(self, weight: float, misfits: Array) -> Array:
         """Apply the Kalman gain of ``weight * B`` alone to a block of whitened misfits."""

@@ -47,13 +47,8 @@ class Stochastic(Update):
         white = streams.normal(f"data {number}", level.principal.members, len(data))
         if self.centred:
             white = white - level.principal.average(white)
-        perturbations = np.sqrt(noise) * (gain.directions.T @ white)
-
-        def update(ensemble: Ensemble) -> Ensemble:
-            misfit = gain.along(ensemble.misfits(data)) + perturbations
-            return gain.add(ensemble, misfit / (1 + gain.variances[:, None]))
-
-        return level.map(update)
+        perturbations, whiten = np.sqrt(noise) * white, gain.noise.whiten
+        return level.map(lambda e: gain.apply(e, whiten(e.misfits(data)) + perturbations))
 
 
 class SquareRoot(Update):

@@ -41,6 +41,13 @@ def total(comm: MPI.Comm, values: Any) -> Array:
     return values
 
 
+def on_first(comm: MPI.Comm, values: Array) -> Array:
+    """Sum an array over ``comm``, in place, for its first rank alone."""
+    if comm.size > 1:
+        comm.Reduce(*((MPI.IN_PLACE, values) if comm.rank == 0 else (values, None)))
+    return values
+
+
 class Groups:
     """The ranks of a filter, as a grid of groups (members) by ranks in a group (rows).
 
@@ -74,7 +81,18 @@ class Groups:
 
     def share(self, count: int) -> range:
         """Return this group's share of ``count`` items. It may be empty."""
-        return range(*self.bounds(count)[self.peers.rank : self.peers.rank + 2])
+        rank, size = self.peers.rank, self.peers.size
+        return range(-(-rank * count // size), -(-(rank + 1) * count // size))
+
+    def part(self, count: int) -> slice:
+        """Return :meth:`share` as a slice."""
+        share = self.share(count)
+        return slice(share.start, share.stop)
+
+    def dot(self, left: Array, right: Array) -> Array:
+        """Return ``leftᵀ right`` for blocks that all groups hold. Each rank takes some rows."""
+        rows = self.part(len(left))
+        return total(self.world, left[rows].T @ right[rows])
 
     def sum(self, values: Any) -> Array:
         """Sum an array over the groups."""
@@ -96,7 +114,7 @@ class Groups:
         """Join every group's rows."""
         if self.peers.size == 1:
             return block
-        rows = np.array(self.peers.allgather(len(block)))
+        rows = self._counts(len(block))
         whole = np.empty((rows.sum(), *block.shape[1:]))
         counts = rows * int(np.prod(block.shape[1:]))
         self.peers.Allgatherv(np.ascontiguousarray(block), (whole, counts))
@@ -107,7 +125,7 @@ class Groups:
         if self.peers.size == 1:
             return block
         rows = np.diff(self.bounds(len(block)))
-        columns = np.array(self.peers.allgather(block.shape[1]))
+        columns = self._counts(block.shape[1])
         mine = rows[self.peers.rank]
         received = np.empty(mine * columns.sum())
         self.peers.Alltoallv(
@@ -115,3 +133,8 @@ class Groups:
         )
         pieces = np.split(received, mine * np.cumsum(columns)[:-1])
         return np.hstack([p.reshape(mine, c) for p, c in zip(pieces, columns, strict=True)])
+
+    def _counts(self, mine: int) -> Indices:
+        counts = np.empty(self.peers.size, dtype=np.int64)
+        self.peers.Allgather(np.array(mine, dtype=np.int64), counts)
+        return counts

@@ -9,7 +9,7 @@ which is the implicit midpoint rule for :math:`\theta = 1/2` and backward Euler 
 
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
@@ -24,6 +24,7 @@ from dolfinx_enkf.pde.problem import Problem
 from dolfinx_enkf.pde.residual import Residual
 
 _BATCH = 48  # members in one solve: enough to fill the SIMD registers, few enough for the cache
+_AHEAD = 10  # steps that a batch takes while it is in the cache
 _HISTORY = 5  # stages from which the next is extrapolated
 _HALVINGS = 4  # a member that fails is retried with steps down to 1/16 of the length
 _DRIFT = 4.0  # the shared Jacobian is dropped when a diagonal entry has changed by this factor
@@ -110,6 +111,23 @@ class Stepper:
 
         A member that fails is NaN from then on, and takes no further part in the solves.
         """
+        parts = blocks.batches(block.shape[1], _BATCH)
+        if len(parts) < 2 or not self._problem.autonomous:  # new times cost assembly: share it
+            yield from self._in_step(block, times)
+            return
+        runs = [self._in_step(block[:, part], times) for part in parts]
+        for steps in blocks.batches(len(times) - 1, _AHEAD):
+            states = [np.empty(block.shape) for _ in times[steps]]
+            for part, run in zip(parts, runs, strict=True):
+                for state in states:
+                    state[:, part] = next(run)
+                if steps.stop == len(times) - 1:
+                    run.close()  # frees its stages
+            while states:
+                yield states.pop(0)
+
+    def _in_step(self, block: Array, times: Array) -> Generator[Array, None, None]:
+        """Yield the states, with every member finishing a step before any begins the next."""
         alive = total(self._problem.halo.comm, ~np.isfinite(block).all(axis=0)) == 0
         states = block if alive.all() else block[:, alive]
         batches = self._batches(states)

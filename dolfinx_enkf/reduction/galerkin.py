@@ -16,7 +16,6 @@ from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import make_interp_spline
 
 from dolfinx_enkf.parallel import Array, Groups, Indices, together, total
 from dolfinx_enkf.pde import blocks
@@ -69,8 +68,12 @@ class Galerkin:
         self._rows = np.flatnonzero(self.test.any(axis=1))
         rows = slice(model.layout.slices[0].stop, None)  # parameters obey p_t = 0
         self._at_rest = total(model.comm, basis.dual[rows, :size].T @ basis.modes[rows, :size])
+        self._alone = Groups(model.comm, model.comm)
         self._projections: dict[str, tuple[sparse.csr_array, Array]] = {}
         self.exact: Remainder | None = None
+        if model.problem.autonomous:  # so every group needs the same matrices
+            self._projected("stiffness", model.problem.residual.stiffness(), self.groups)
+            self._projected("mass", model.problem.residual.mass(), self.groups)
 
     @property
     def interpolates(self) -> bool:
@@ -94,7 +97,7 @@ class Galerkin:
 
     def sampled(self, rule: tuple[Indices, Array]) -> Remainder:
         """Return the remainder as integrated over the weighted entities of ``rule``."""
-        return self._expanded(self._term(rule), Groups(self.model.comm, self.model.comm))
+        return self._expanded(self._term(rule), self._alone)
 
     def advance(self, start: Array, remainder: Remainder | None = None) -> Array:
         """Return deviations from the guide at every time, from those at the first.
@@ -178,15 +181,16 @@ class Galerkin:
 
     def _expanded(self, term: ProjectedTerm, groups: Groups) -> Remainder:
         """Expand a term at every step, from its derivatives at the knots."""
-        steps, knots = groups.share(self.steps), self._knots[groups.share(len(self._knots))]
+        steps, modes = groups.share(self.steps), groups.share(self.size)
         values = np.empty((len(steps), self.size, 1))
-        derivatives = np.empty((len(knots), term.order, self.size, self.size))
+        derivatives = np.empty((len(modes), len(self._knots), term.order, self.size))
         with together(groups.peers), np.errstate(all="ignore"):
             for value, step in zip(values, steps, strict=True):
                 value[...] = term.value(self._go_to(step))
-            for derivative, step in zip(derivatives, knots, strict=True):
-                derivative[...] = term.derivatives(self._go_to(step))
-        values, derivatives = groups.stack(values), groups.stack(derivatives)
+            for knot, step in enumerate(self._knots):
+                derivatives[:, knot] = term.derivatives(self._go_to(step), modes)
+        values = groups.stack(values)
+        derivatives = np.ascontiguousarray(np.moveaxis(groups.stack(derivatives), 0, -1))
         if self.interpolates:
             derivatives = np.tensordot(_lagrange(self._knots, self.steps), derivatives, axes=1)
         return Remainder(term, [Expansion(x, *y) for x, y in zip(values, derivatives, strict=True)])
@@ -197,8 +201,8 @@ class Galerkin:
         linear = residual.stiffness() @ point.inputs[0] + residual.mass() @ point.inputs[1]
         value = total(model.comm, self.test.T @ (linear[:, None] + residual.load()))
         value += self._at_rest @ (self.guide[step + 1] - self.guide[step])[:, None] / self._step
-        stiffness = self._projected("stiffness", residual.stiffness())
-        mass = self._projected("mass", residual.mass()) + self._at_rest
+        stiffness = self._projected("stiffness", residual.stiffness(), self._alone)
+        mass = self._projected("mass", residual.mass(), self._alone) + self._at_rest
         if self.exact is not None:
             expansion = self.exact.expansions[step]
             value, stiffness = value + expansion.value, stiffness + expansion.by_state
@@ -209,11 +213,12 @@ class Galerkin:
             inverse = np.full(mass.shape, np.nan)
         return np.hstack([inverse, self._alpha * inverse @ mass, -inverse @ value])
 
-    def _projected(self, name: str, matrix: sparse.csr_array) -> Array:
+    def _projected(self, name: str, matrix: sparse.csr_array, groups: Groups) -> Array:
         if name not in self._projections or self._projections[name][0] is not matrix:
-            image = blocks.multiply(matrix[self._rows], self._trial[0])
-            self._projections[name] = matrix, self.test[self._rows].T @ image
-        return total(self.model.comm, self._projections[name][1].copy())
+            rows = self._rows[groups.part(len(self._rows))]
+            image = blocks.multiply(matrix[rows], self._trial[0])
+            self._projections[name] = matrix, total(groups.world, self.test[rows].T @ image)
+        return self._projections[name][1]
 
     def _solve(self, step: int, remainder: Remainder, old: Array, linear: Array, x: Array) -> Array:
         """Iterate on the remainder. Each member stops as it converges, whatever the others do."""
@@ -248,8 +253,8 @@ def _knots(steps: int) -> Indices:
 
 def _lagrange(knots: Indices, steps: int) -> Array:
     """Return the weights, by step and knot, of the polynomial through the knots."""
-    spline = make_interp_spline(knots, np.eye(len(knots)), k=len(knots) - 1)
-    return np.asarray(spline(np.arange(steps)))
+    powers = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, steps), len(knots) - 1)
+    return np.asarray(powers @ np.linalg.inv(powers[knots]))
 
 
 def _origins(model: Model, frame: Frame) -> list[Point]:

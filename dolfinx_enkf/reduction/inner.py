@@ -20,6 +20,9 @@ class InnerProduct:
         matrix: This rank's rows of ``M``, with global columns.
         comm: The ranks that share the rows.
         weights: The weights of this rank's rows, by default one.
+
+    Attributes:
+        majorant: A diagonal ``D`` with ``(x, x) ≤ xᵀ D x``.
     """
 
     def __init__(
@@ -28,6 +31,7 @@ class InnerProduct:
         self.comm, self.size = comm, matrix.shape[0]
         self.weights = np.ones(self.size) if weights is None else weights
         self._matrix = blocks.compact(matrix)
+        self.majorant = self.weights * abs(self._matrix).sum(axis=1)
         if comm.size == 1:
             self._matrix = blocks.scaled(self._matrix, *[np.sqrt(self.weights)] * 2)
 

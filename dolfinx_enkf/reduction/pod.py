@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from scipy import linalg
 from slepc4py import SLEPc
 
-from dolfinx_enkf.parallel import Array, Groups, total
+from dolfinx_enkf.parallel import Array, Groups, on_first, total
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.reduction.basis import Basis
 from dolfinx_enkf.reduction.inner import InnerProduct
@@ -53,6 +53,7 @@ def pod(
     tolerance: float,
     *,
     beyond: Basis | None = None,
+    count: int | None = None,
 ) -> Decomposition:
     """Return the fewest modes that leave a mean squared error of at most ``tolerance``.
 
@@ -64,8 +65,9 @@ def pod(
         groups: The ranks that hold the snapshots.
         tolerance: The mean, over the snapshots, of the squared norm of the error.
         beyond: Decompose only what lies outside this basis.
+        count: How many snapshots the columns of all groups stand for, if not one each.
     """
-    count = max(groups.peers.allreduce(snapshots.shape[1]), 1)
+    count = count or max(groups.peers.allreduce(snapshots.shape[1]), 1)
     if groups.mesh.size == 1 and snapshots.shape[1] > 2 * len(snapshots):
         snapshots = np.linalg.qr(snapshots.T, mode="r").T  # the same second moments
     known = 0.0
@@ -119,7 +121,7 @@ class _Modes:
             if self.modes.shape[1]:
                 x, mx = x.copy(), mx.copy()
                 self._remove_modes(*self._remove_modes(x, mx))  # once leaves round-off
-            leading = functools.partial(_leading, total(self._world, _gram(x, mx)), allowed)
+            leading = functools.partial(_leading, on_first(self._world, _gram(x, mx)), allowed)
             values, vectors, left, done = self._groups.agreed(leading)
             if len(values):
                 new, dual = self._remove_modes(x @ vectors, mx @ vectors)

@@ -109,19 +109,19 @@ class ProjectedTerm:
         directions = self._directions(point, self._lift(change, rate))
         return total(self._model.comm, self._project(self.tangent, directions, change.shape[1]))
 
-    def derivatives(self, point: Point) -> Array:
-        """Return the derivative by the coordinates and, if there is one, that by their rates."""
-        size = self._test.shape[1]
-        result = np.empty((self.order, size, size))
+    def derivatives(self, point: Point, modes: range) -> Array:
+        """Return, for each of some coordinates, the derivative by it and any by its rate."""
+        result = np.empty((len(modes), self.order, self._test.shape[1]))
+        trial = [x[:, modes.start : modes.stop] for x in self._trial[:1] + self._trial[2:]]
         self._linearise_at(point)
-        for part in blocks.batches(size, _BATCH):
+        for part in blocks.batches(len(modes), _BATCH):
             count = part.stop - part.start
-            u, *parameters = (blocks.padded(x[:, part]) for x in self._trial[:1] + self._trial[2:])
+            u, *parameters = (blocks.padded(x[:, part]) for x in trial)
             still = [np.zeros_like(x) for x in (u, *parameters)] if self.order == 2 else []
             directions = self._directions(point, [u, still[0] if still else None, *parameters])
-            result[0, :, part] = self._project(self.tangent, directions, count)
+            result[part, 0] = self._project(self.tangent, directions, count).T
             if still:
-                result[1, :, part] = self._project(self.tangent, [still[0], u, *still[1:]], count)
+                result[part, 1] = self._project(self.tangent, [still[0], u, *still[1:]], count).T
         return total(self._model.comm, result)
 
     def remainder_by_entity(

@@ -1,7 +1,7 @@
 """Surrogates: the rules by which a filter chooses the basis for its next forecast."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -13,6 +13,9 @@ from dolfinx_enkf.parallel import Array, Groups
 from dolfinx_enkf.reduction.basis import Basis
 from dolfinx_enkf.reduction.inner import InnerProduct
 from dolfinx_enkf.reduction.pod import Decomposition, pod, pod_of_coordinates
+from dolfinx_enkf.reduction.smoothness import condensed
+
+_DROPPED = 1e-2  # share of a tolerance that is spent on condensing the steps
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Training:
         levels: Number of reduced levels.
         variance: Trace of the state's covariance after the last analysis, in that inner product.
         as_published: Whether the filter is the paper's, with no default inflation.
+        steps: Snapshots for inflation hold so many steps of the same members, one after another.
     """
 
     model: Dynamics
@@ -34,10 +38,18 @@ class Training:
     levels: int
     variance: float
     as_published: bool = False
+    steps: int = 1
 
     def pod(self, snapshots: Array, tolerance: float, beyond: Basis | None = None) -> Decomposition:
         """Decompose the snapshots of all groups, or what lies of them beyond a basis."""
-        return pod(snapshots, self.inner, self.groups, tolerance, beyond=beyond)
+        inner, groups = self.inner, self.groups
+        if self.steps == 1 or self.as_published:
+            return pod(snapshots, inner, groups, tolerance, beyond=beyond)
+        count = max(groups.peers.allreduce(snapshots.shape[1]), 1)
+        by_step = snapshots.reshape(len(snapshots), self.steps, snapshots.shape[1] // self.steps)
+        columns, dropped = condensed(by_step, inner, groups, _DROPPED * tolerance * count)
+        found = pod(columns, inner, groups, tolerance - dropped / count, beyond=beyond, count=count)
+        return replace(found, lost=found.lost + dropped / count)
 
     def basis(self, found: Decomposition, tolerances: Sequence[float]) -> Basis:
         """Return the nested basis in which each level has the modes that its tolerance needs."""
