@@ -30,6 +30,7 @@ REFERENCE = replace(ADAPTIVE, surrogate="full")
 ENKF = replace(REFERENCE, filter="enkf", principal=256)
 OFFLINE = replace(ADAPTIVE, surrogate="fixed")
 DEFAULT = Options()
+OTHER_PROBLEMS = ["ours", *(name for name, r in READINGS.items() if not r.changes_only_bases)]
 
 
 def changed(lines: dict[str, Options], **changes: Any) -> dict[str, Options]:
@@ -104,13 +105,17 @@ EXPERIMENTS: dict[int | str, Experiment] = {
     },
     "readings": {
         "adaptive": {name: replace(ADAPTIVE, reading=name) for name in READINGS},
-        "EnKF": {
-            name: replace(ENKF, reading=name)
-            for name, reading in READINGS.items()
-            if not (reading.summed or reading.h1)  # these concern only the basis
-        },
+        "reference": {name: replace(REFERENCE, reading=name) for name in OTHER_PROBLEMS},
+        "EnKF": {name: replace(ENKF, reading=name) for name in OTHER_PROBLEMS},
     },
 }
+
+
+def quarter(options: Options) -> Options:
+    """Shrink a run to about a quarter of the paper's unknowns, sensors and members."""
+    ancillary = tuple(size // 4 for size in options.ancillary)
+    sizes = {"principal": options.principal // 4, "cells": 32, "sensors": 9, "windows": 100}
+    return replace(options, ancillary=ancillary, **sizes)
 
 
 def quick(options: Options) -> Options:
@@ -130,7 +135,7 @@ def quick(options: Options) -> Options:
     )
 
 
-SIZES = {"quick": quick, "paper": lambda options: options}
+SIZES = {"quick": quick, "quarter": quarter, "paper": lambda options: options}
 CHANGES = {
     "windows": whole_number,
     "cells": whole_number,
@@ -152,6 +157,8 @@ def lines_of(flags: argparse.Namespace) -> list[Line]:
                 continue
             sized = replace(SIZES[flags.size](options), **given)
             sized.check()
+            if sized.surrogate == "full" and sized.choices.changes_only_bases:
+                sized = replace(sized, reading="ours")  # the same run
             lines += [Line(panel, label, replace(sized, seed=s)) for s in range(flags.realisations)]
     if not lines:
         names = [f"{p}/{label}" for p, t in EXPERIMENTS[flags.experiment].items() for label in t]

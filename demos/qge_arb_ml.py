@@ -34,7 +34,7 @@ from matplotlib.ticker import MaxNLocator
 import dolfinx_enkf as da
 from dolfinx_enkf.models import qge
 from qge_options import Options, read_flags
-from qge_readings import SummedBasis
+from qge_readings import BasisAsRead
 from qge_truth import Truth
 
 world = MPI.COMM_WORLD
@@ -57,17 +57,17 @@ def make_filter(options: Options, model: da.Model, sensors: da.Sensors, truth: T
     else:
         prior = da.priors.InverseLaplacian(model)
 
-    memory, summed = options.surrogate == "adaptive", options.choices.summed
+    reading, memory = options.choices, options.surrogate == "adaptive"
     if options.surrogate == "full":
         surrogate = da.FullOrder()
     elif options.surrogate == "fixed":
-        tolerance = np.divide(options.tolerance, len(options.late_times) if summed else 1)
+        tolerance = np.divide(options.tolerance, len(options.late_times) if reading.summed else 1)
         surrogate = da.FixedBasis(model, truth.states(options.late_times), list(tolerance))
-    elif summed:
-        snapshots = options.principal * round(1 / model.dt)
-        surrogate = SummedBasis(options.tolerance, snapshots, memory=memory)
-    else:
+    elif options.reading == "ours":
         surrogate = da.AdaptiveBasis(options.tolerance, memory=memory)
+    else:
+        snapshots = options.principal * round(1 / model.dt)
+        surrogate = BasisAsRead(reading, options.tolerance, snapshots, memory=memory)
 
     kind = {"ml": da.MultilevelEnKF, "mf": da.MultifidelityEnKF, "enkf": da.EnKF}[options.filter]
     members = options.principal if kind is da.EnKF else (options.principal, *options.ancillary)
