@@ -15,7 +15,7 @@ from ufl import ds, dx, grad, inner
 import dolfinx_enkf as da
 from dolfinx_enkf.parallel import Streams
 from dolfinx_enkf.priors import Gaussian, InverseLaplacian, Matern, Samples
-from dolfinx_enkf.priors.prior import ParameterNoise
+from dolfinx_enkf.priors.parameters import ParameterNoise
 
 pytestmark = pytest.mark.mpi
 DRAWS = 4000

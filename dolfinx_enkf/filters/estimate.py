@@ -12,7 +12,7 @@ from dolfinx_enkf.filters.moments import output_moments, reading_moments
 from dolfinx_enkf.filters.prediction import Report
 from dolfinx_enkf.filters.setup import Setup, Spread
 from dolfinx_enkf.filters.state import State
-from dolfinx_enkf.observations.forms import as_sensors
+from dolfinx_enkf.observations.quantities import as_sensors
 from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Array, total
 

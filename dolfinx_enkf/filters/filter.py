@@ -31,7 +31,8 @@ from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.filters.updates import Stochastic, Update
 from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Array, Groups, Streams, abort_on_uncaught_error, together
-from dolfinx_enkf.priors.prior import ParameterNoise, Prior
+from dolfinx_enkf.priors.parameters import ParameterNoise
+from dolfinx_enkf.priors.prior import Prior
 from dolfinx_enkf.reduction.surrogates import Surrogate
 
 _HYBRID = Hybrid()

@@ -14,7 +14,8 @@ from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.parallel import Array, Streams, together
 from dolfinx_enkf.pde import blocks
-from dolfinx_enkf.priors.prior import ParameterNoise, Prior
+from dolfinx_enkf.priors.parameters import ParameterNoise
+from dolfinx_enkf.priors.prior import Prior
 from dolfinx_enkf.reduction.basis import Basis
 from dolfinx_enkf.reduction.forecast import PROBES, ReducedForecast
 from dolfinx_enkf.reduction.frame import Frame

@@ -10,14 +10,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from ufl.core.expr import Expr
 
-from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.observations.fields import (
     FieldSensors,
     check_model,
     check_reads,
     on_owned_columns,
 )
-from dolfinx_enkf.observations.sensors import FunctionSensors, Sensors
 from dolfinx_enkf.parallel import Array, total
 from dolfinx_enkf.pde.assembly import assemble_vector
 from dolfinx_enkf.pde.jit import compile_form
@@ -105,14 +103,3 @@ def _functional(form: Any, model: Model) -> ufl.Form:
             check_reads(model, [form], "each form")
             return form
     raise ValueError("each form must be an integral of the model's u, or of a test function for it")
-
-
-def as_sensors(model: Dynamics, quantity: Any, example: Any) -> Sensors:
-    """Return what reads ``quantity``: sensors, forms, or a function of states like ``example``."""
-    if isinstance(quantity, Sensors):
-        return quantity
-    if isinstance(quantity, ufl.Form | list | tuple):
-        return FormSensors(check_model(model, "UFL quantities"), quantity, std=1.0)
-    if not callable(quantity) or isinstance(quantity, Expr):
-        raise ValueError("a quantity must be sensors, a UFL integral, or a function of the state")
-    return FunctionSensors(model, quantity, np.size(quantity(example)), std=1.0)

@@ -1,0 +1,39 @@
+"""Draws for the unknown parameters, which bring their own priors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.pde.model import Model
+from dolfinx_enkf.priors.prior import Generators
+from dolfinx_enkf.priors.random_field import RandomField
+
+
+class ParameterNoise:
+    """Draws for a model's unknown parameters, on the scale of their priors or their drift."""
+
+    def __init__(self, model: Dynamics) -> None:
+        self._parameters = model.parameters if isinstance(model, Model) else ()
+        self._rows = model.layout.slices[1:] if isinstance(model, Model) else []
+        self._fields = {}
+        for number, parameter in enumerate(self._parameters):
+            if parameter.is_field:
+                space = parameter.coefficient.function_space
+                free = np.zeros(len(parameter.coefficient.x.array), dtype=bool)
+                self._fields[number] = RandomField(space, free, parameter.length)
+        self.stds = [parameter.std for parameter in self._parameters]
+        self.drifts = [parameter.drift for parameter in self._parameters]
+
+    def add(self, block: Array, rngs: Generators, scales: Sequence[float]) -> Array:
+        """Add a draw to each column, in place, with one standard deviation for each parameter."""
+        for number, (parameter, scale) in enumerate(zip(self._parameters, scales, strict=True)):
+            rows = block[self._rows[number]]
+            if scale and parameter.is_field:
+                rows += scale * self._fields[number].sample(rngs)
+            elif scale:
+                size = np.size(parameter.coefficient.value)
+                draws = np.reshape([rng.standard_normal(size) for rng in rngs], (-1, size))
+                rows += scale * draws.T[: len(rows)]  # one rank of the group owns all the rows
+        return block
