@@ -17,10 +17,10 @@ pytestmark = pytest.mark.mpi
 SIZE = 40
 
 
-def random_covariances(seed, readings=12, rank=4):
+def random_covariances(seed, readings=12, rank=4, widening=1.0):
     rng = np.random.default_rng(seed)
     ensemble, static = rng.standard_normal((readings, rank)), rng.standard_normal((readings,) * 2)
-    P, B = ensemble @ ensemble.T, static @ static.T
+    P, B = widening * ensemble @ ensemble.T, static @ static.T
     innovation = 10 * static @ rng.standard_normal(readings)
     values, vectors = np.linalg.eigh(P)
     return innovation, P, B, Likelihood(innovation, (values.clip(0), vectors), np.linalg.eigh(B))
@@ -32,12 +32,21 @@ def log_density(innovation, covariance):
 
 @given(st.integers(0, 10**6), st.floats(0, 1e4), st.floats(1, 4))
 def test_the_fit_is_the_dense_one(seed, weight, widening):
-    innovation, P, B, likelihood = random_covariances(seed)
-    S = np.eye(len(P)) + widening * P + weight * B
-    fit = likelihood.fit(weight, widening)
+    innovation, P, B, likelihood = random_covariances(seed, widening=widening)
+    S = np.eye(len(P)) + P + weight * B
+    fit = likelihood.fit(weight)
     np.testing.assert_allclose(S @ fit.solved, innovation, atol=1e-8 * np.abs(innovation).max())
     assert fit.chi2 == pytest.approx(innovation @ np.linalg.solve(S, innovation))
     assert fit.log_determinant == pytest.approx(np.linalg.slogdet(S)[1])
+
+
+@given(st.integers(0, 10**6), st.floats(1, 1e3))
+def test_the_widening_is_the_dense_one(seed, scale):
+    innovation, P, _, likelihood = random_covariances(seed, widening=scale)
+    dense = {w: log_density(innovation, np.eye(len(P)) + w * P) for w in (1.0, 1.5, 2.0, 3.0, 4.0)}
+    widening, evidence = likelihood.best_widening()
+    assert widening == max(dense, key=dense.get)
+    assert evidence / 2 == pytest.approx(dense[widening] - dense[1.0], abs=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(5))

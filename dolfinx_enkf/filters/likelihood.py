@@ -41,9 +41,9 @@ class Likelihood:
         self._root = self._axes.T @ (directions[:, felt] * np.sqrt(self._ensemble))
         self._innovation = self._axes.T @ innovation
 
-    def fit(self, weight: float, widening: float = 1.0) -> Fit:
-        """Measure the innovation against ``S(weight)``, with ``P`` times ``widening``."""
-        chi2, log_determinant, solved = self._fit(weight, widening)
+    def fit(self, weight: float) -> Fit:
+        """Measure the innovation against ``S(weight)``."""
+        chi2, log_determinant, solved = self._fit(weight)
         return Fit(chi2, log_determinant, self._axes @ solved)
 
     def best(self) -> tuple[float, float]:
