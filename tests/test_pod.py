@@ -14,6 +14,8 @@ from dolfinx_enkf.reduction.inner import InnerProduct
 from dolfinx_enkf.reduction.moments import SecondMoments
 from dolfinx_enkf.reduction.pod import pod, pod_of_coordinates
 from dolfinx_enkf.reduction.quadrature import fit_rule
+from dolfinx_enkf.reduction.smoothness import condensed
+from dolfinx_enkf.reduction.surrogates import Training
 
 pytestmark = pytest.mark.mpi
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
@@ -74,6 +76,59 @@ def test_the_modes_are_those_of_a_dense_svd(space, share, count):
     np.testing.assert_allclose(found.energies, energies[:size], rtol=1e-4)
     # Not a power of ten, which could tie with the whole energy.
     assert found.size_for(70 * tolerance) == fewest(energies, 70 * tolerance)
+
+
+@pytest.mark.parametrize("share", [1e-9, 1e-11, 1e-15, 1e-20])
+@pytest.mark.parametrize("mean", [2.0, 1e3])
+def test_a_dominant_mean_changes_no_mode(space, share, mean):
+    snapshots = space.snapshots(np.geomspace(1, 1e-13, 50), 60)
+    snapshots += mean * space.snapshots([1.0], 1, seed=1)
+    energies = space.energies(snapshots)
+    tolerance = share * energies.sum()
+    found = space.pod(snapshots, tolerance)
+    np.testing.assert_allclose(found.energies, energies[: fewest(energies, tolerance)], rtol=1e-4)
+    assert space.error(snapshots, found.modes) <= tolerance
+
+
+@settings(max_examples=40)
+@given(
+    steps=st.integers(2, 12),
+    members=st.integers(0, 9),
+    speed=st.floats(1e-3, 10),
+    digits=st.floats(1, 12),
+    by_rows=st.booleans(),
+)
+def test_condensed_steps_meet_the_tolerance_with_hardly_more_modes(
+    steps, members, speed, digits, by_rows
+):
+    space, rng = Space(30, WORLD if by_rows else SELF), np.random.default_rng(0)
+    phases = speed * rng.normal(size=(30, 1, 1)) * np.linspace(0, 1, steps)[:, None]
+    path = np.cos(phases + 1) * (
+        100 + 0.5 ** np.arange(30)[:, None, None] * rng.normal(size=(30, 1, members))
+    )
+    mine = path[space.rows][:, :, space.groups.part(members)]
+    mine = mine.reshape(len(mine), steps * mine.shape[2])
+    training = Training(None, space.groups, space.inner, 1, 0.0, steps=steps)
+    found = training.pod(mine, tolerance := 10**-digits)
+    if not members:
+        assert not found.modes.size
+        return
+    snapshots = path.reshape(30, -1)
+    assert space.error(snapshots, found.modes) <= min(
+        found.lost * 1.001 + 1e-4 * tolerance, tolerance
+    )
+    assert found.modes.shape[1] <= fewest(space.energies(snapshots), 0.98 * tolerance)
+
+
+def test_steps_along_a_line_condense_to_two_columns_a_member():
+    space, rng = Space(30), np.random.default_rng(0)
+    start, slope = rng.normal(size=(2, 30, 1, 7))
+    path = (start + np.arange(10)[:, None] * slope)[:, :, space.groups.part(7)]
+    columns, dropped = condensed(path, space.inner, space.groups, 1e-3)
+    assert WORLD.allreduce(columns.shape[1]) == 2 * 7 + 10  # and one for each step's mean
+    moments = [space.groups.sum(x @ x.T) for x in (columns, path.reshape(30, -1))]
+    np.testing.assert_allclose(*moments, atol=1e-9)
+    assert dropped < 1e-5
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1.0, 1e100])

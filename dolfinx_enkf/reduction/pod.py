@@ -23,6 +23,7 @@ from dolfinx_enkf.reduction.inner import InnerProduct
 _RESOLVED = 1e-8  # share of the largest eigenvalue down to which one pass is trusted
 _ROUND_OFF = 1e-26  # share of the snapshots' energy below which modes are round-off
 _FAINT = 1e-6  # share below which cancellation may have cost the modes their orthogonality
+_DOMINANT, _POWERS = 0.99, 3  # a mode with this share is found to 1e-7 in so many products
 _COLUMNS = 1536  # snapshots in one Gram matrix; more are taken in turn
 _ROWS, _PANEL = 128, 120  # rows and columns that are worked on together, to stay in the cache
 
@@ -74,8 +75,7 @@ def pod(
     if beyond is not None and beyond.size:
         coordinates = beyond.project(snapshots)
         known = float(groups.peers.allreduce(np.vdot(coordinates, coordinates)))
-        inside = beyond.modes @ coordinates
-        snapshots = np.subtract(snapshots, inside, out=inside)
+        snapshots = _less(snapshots, beyond.modes, coordinates)
     # From here on every rank holds some rows of all the snapshots, and no rank holds them all.
     x = groups.transpose(snapshots)
     mx = groups.transpose(inner.apply(snapshots))
@@ -85,6 +85,8 @@ def pod(
         return Decomposition(np.zeros((len(snapshots), 0)), np.zeros(0), max(energy, 0.0) / count)
 
     found = _Modes(groups, len(x))
+    if allowed < _RESOLVED * energy and x.shape[1] <= _COLUMNS:
+        found.take_dominant(x, mx, energy)
     for part in blocks.batches(x.shape[1], _COLUMNS):
         found.cover(x[:, part], mx[:, part], allowed * (part.stop - part.start) / x.shape[1])
     modes, energies, lost = found.modes, found.energies / count, found.lost / count
@@ -114,17 +116,34 @@ class _Modes:
         self.modes = self.dual = np.zeros((rows, 0))
         self.energies, self.lost = np.zeros(0), 0.0
 
+    def take_dominant(self, x: Array, mx: Array, energy: float) -> None:
+        """Start with the first mode if it has nearly all the energy, as a mean often does.
+
+        The power method finds it for far less than the Gram matrix that this may save.
+        """
+        mix = np.full((x.shape[1], 1), x.shape[1] ** -0.5)
+        for _ in range(_POWERS):
+            image = total(self._world, x.T @ (mx @ mix)) / energy
+            if not (share := float(np.vdot(mix, image))) > _DOMINANT:
+                return
+            mix = image / np.linalg.norm(image)
+        mode, dual = x @ mix, mx @ mix
+        length = np.sqrt(total(self._world, mode.T @ dual))
+        self.modes, self.dual, self.energies = (
+            mode / length,
+            dual / length,
+            np.array([share * energy]),
+        )
+
     def cover(self, x: Array, mx: Array, allowed: float) -> None:
         """Add modes until the squared errors of ``x``, whose dual is ``mx``, sum to ``allowed``."""
         done = False
         while not done:
-            if self.modes.shape[1]:
-                x, mx = x.copy(), mx.copy()
-                self._remove_modes(*self._remove_modes(x, mx))  # once leaves round-off
+            x, mx = self._without_modes(x, mx)
             leading = functools.partial(_leading, on_first(self._world, _gram(x, mx)), allowed)
             values, vectors, left, done = self._groups.agreed(leading)
             if len(values):
-                new, dual = self._remove_modes(x @ vectors, mx @ vectors)
+                new, dual = self._without_modes(x @ vectors, mx @ vectors)
                 overlaps = total(self._world, new.T @ dual)
                 # A true mode has unit length by now. The first that has not is round-off.
                 real = int(np.argmax(np.append(np.abs(overlaps.diagonal() - 1) > 1e-2, True)))
@@ -135,21 +154,27 @@ class _Modes:
                 left, done = left + values[real:].sum(), done or real < len(values)
         self.lost += left
 
-    def _remove_modes(self, x: Array, mx: Array) -> tuple[Array, Array]:
-        """Subtract the projection on the modes, in place."""
-        if self.modes.shape[1]:
-            coordinates = total(self._world, self.dual.T @ x)
-            for rows in blocks.batches(len(x), _ROWS):
-                x[rows] -= self.modes[rows] @ coordinates
-                mx[rows] -= self.dual[rows] @ coordinates
-        return x, mx
+    def _without_modes(self, x: Array, mx: Array) -> tuple[Array, Array]:
+        """Return ``x`` and its dual, less their projections on the modes."""
+        if not self.modes.shape[1]:
+            return x, mx
+        coordinates = total(self._world, self.dual.T @ x)
+        return _less(x, self.modes, coordinates), _less(mx, self.dual, coordinates)
+
+
+def _less(x: Array, modes: Array, coordinates: Array) -> Array:
+    """Return ``x - modes @ coordinates``, in one pass over memory."""
+    rest = np.empty(x.shape)
+    for rows in blocks.batches(len(x), _ROWS):
+        np.subtract(x[rows], modes[rows] @ coordinates, out=rest[rows])
+    return rest
 
 
 def _gram(x: Array, mx: Array) -> Array:
     """Return this rank's share of the lower triangle of the symmetric ``xᵀ mx``."""
     gram = np.zeros((x.shape[1],) * 2)
     for part in blocks.batches(x.shape[1], _PANEL):
-        gram[part.start :, part] = x[:, part.start :].T @ mx[:, part]
+        gram[part, : part.stop] = x[:, part].T @ mx[:, : part.stop]
     return np.tril(gram)
 
 
