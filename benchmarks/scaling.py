@@ -9,16 +9,13 @@ the peak after the imports.
 import argparse
 import json
 import resource
-import shutil
-import subprocess
-import sys
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
 
 from mpi4py import MPI
 
 import numpy as np
 
-from twin import Options, Twin, core_seconds
+from twin import Options, Twin, core_seconds, launch
 
 BASE = {"windows": 6, "spin_up": 1}
 CASES = {
@@ -50,11 +47,19 @@ def measure(options: dict) -> None:
         print(json.dumps(figures))
 
 
-def launch(options: dict, ranks: int = 1) -> dict[str, float]:
+def figures_of(options: dict, ranks: int = 1) -> dict[str, float]:
     """Return the figures of one case."""
-    mpirun = shutil.which("mpirun", path=str(Path(sys.executable).parent)) or "mpirun"
-    command = [mpirun, "-n", str(ranks), sys.executable, __file__, "--case", json.dumps(options)]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    return launch(__file__, ranks, "--case", json.dumps(options))
+
+
+def two_ranks(windows: int) -> None:
+    """Compare one rank with two, and with two separate jobs, which measure the second core."""
+    options = {"windows": windows}
+    one, two = (figures_of(options, ranks)["wall"] for ranks in (1, 2))
+    with ThreadPoolExecutor() as pool:
+        both = max(figures["wall"] for figures in pool.map(figures_of, [options] * 2))
+    print(f"one rank {one:.1f} s, two ranks {two:.1f} s, ratio {one / two:.2f}")
+    print(f"two separate jobs {both:.1f} s, so two cores are worth {2 * one / both:.2f}")
 
 
 def show(name: str, figures: dict[str, float]) -> None:
@@ -73,15 +78,14 @@ def main() -> None:
         return measure(flags.case)
     if unknown := set(flags.parts) - {*CASES, "ranks"}:
         parser.error(f"unknown parts: {sorted(unknown)}")
-    launch(BASE | {"windows": 3, "cells": 8})  # compiles
-    base = launch(BASE)
+    figures_of(BASE | {"windows": 3, "cells": 8})  # compiles
+    base = figures_of(BASE)
     show("base", base)
     for name in flags.parts:
         if name == "ranks":
-            one, two = (launch({"windows": flags.windows}, ranks)["wall"] for ranks in (1, 2))
-            print(f"one rank {one:.1f} s, two ranks {two:.1f} s, ratio {one / two:.2f}")
+            two_ranks(flags.windows)
             continue
-        figures = launch(BASE | CASES[name])
+        figures = figures_of(BASE | CASES[name])
         show(name, figures)
         show("  ratio", {key: figures[key] / base[key] for key in base})
 

@@ -1,5 +1,8 @@
 """The demo's twin experiment, as the benchmarks use it."""
 
+import json
+import shutil
+import subprocess
 import sys
 import time
 from collections.abc import Iterator
@@ -17,7 +20,7 @@ from qge_arb_ml import make_filter, make_problem, readings
 from qge_options import Options
 from qge_truth import Truth
 
-__all__ = ["Options", "Twin", "core_seconds"]
+__all__ = ["Options", "Twin", "core_seconds", "launch"]
 
 
 class Twin:
@@ -35,6 +38,13 @@ class Twin:
         state = start and da.read_checkpoint(start / "checkpoint.h5", self.filter)
         MPI.COMM_WORLD.Barrier()
         return self.filter.assimilate(self.data, start=state, keep_members=False)
+
+
+def launch(script: str, ranks: int, *arguments: object) -> dict[str, float]:
+    """Run a script in an MPI job of its own, and return the JSON that it prints."""
+    mpirun = shutil.which("mpirun", path=str(Path(sys.executable).parent)) or "mpirun"
+    command = [mpirun, "-n", str(ranks), sys.executable, script, *map(str, arguments)]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def core_seconds(estimates: Iterator[da.Estimate]) -> tuple[np.ndarray, list[da.Estimate]]:

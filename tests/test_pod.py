@@ -168,6 +168,8 @@ def test_more_snapshots_than_one_gram_matrix_holds(space, share, monkeypatch):
     assert space.error(snapshots, found.modes) <= tolerance
     assert found.modes.shape[1] <= fewest(energies, tolerance) + 1
     assert np.all(np.diff(found.energies) <= 0)
+    shuffled = space.pod(np.random.default_rng(0).permutation(snapshots, axis=1), tolerance)
+    assert shuffled.lost == pytest.approx(found.lost, rel=1e-6, abs=0)
 
 
 def test_only_what_lies_beyond_a_basis_is_decomposed(space):

@@ -68,8 +68,9 @@ def pod(
         beyond: Decompose only what lies outside this basis.
         count: How many snapshots the columns of all groups stand for, if not one each.
     """
-    count = count or max(groups.peers.allreduce(snapshots.shape[1]), 1)
-    if groups.mesh.size == 1 and snapshots.shape[1] > 2 * len(snapshots):
+    columns = groups.peers.allreduce(snapshots.shape[1])
+    count, at_once = count or max(columns, 1), columns <= _COLUMNS
+    if at_once and groups.mesh.size == 1 and snapshots.shape[1] > 2 * len(snapshots):
         snapshots = np.linalg.qr(snapshots.T, mode="r").T  # the same second moments
     known = 0.0
     if beyond is not None and beyond.size:
@@ -85,12 +86,16 @@ def pod(
         return Decomposition(np.zeros((len(snapshots), 0)), np.zeros(0), max(energy, 0.0) / count)
 
     found = _Modes(groups, len(x))
-    if allowed < _RESOLVED * energy and x.shape[1] <= _COLUMNS:
-        found.take_dominant(x, mx, energy)
-    for part in blocks.batches(x.shape[1], _COLUMNS):
-        found.cover(x[:, part], mx[:, part], allowed * (part.stop - part.start) / x.shape[1])
+    if at_once:
+        if allowed < _RESOLVED * energy:
+            found.take_dominant(x, mx, energy)
+        found.cover(x, mx, allowed)
+    else:  # the largest first, which is an order that does not depend on the ranks
+        order = np.argsort(-total(groups.world, np.einsum("ij,ij->j", x, mx)))
+        for part in (order[part] for part in blocks.batches(columns, _COLUMNS)):
+            found.cover(x.take(part, 1), mx.take(part, 1), allowed * len(part) / columns)
     modes, energies, lost = found.modes, found.energies / count, found.lost / count
-    if x.shape[1] > _COLUMNS and modes.shape[1]:
+    if not at_once and modes.shape[1]:
         # Modes found in turn are not in the order of their energy, so decompose the coordinates.
         factor = total(groups.world, found.dual.T @ x)
         small = pod_of_coordinates(factor, groups, allowed / count - lost, count)
@@ -140,6 +145,8 @@ class _Modes:
         done = False
         while not done:
             x, mx = self._without_modes(x, mx)
+            if (left := float(total(self._world, np.vdot(x, mx)))) <= allowed:
+                break
             leading = functools.partial(_leading, on_first(self._world, _gram(x, mx)), allowed)
             values, vectors, left, done = self._groups.agreed(leading)
             if len(values):
@@ -152,7 +159,7 @@ class _Modes:
                 self.dual = np.hstack([self.dual, dual[:, :real] @ inverse])
                 self.energies = np.append(self.energies, values[:real])
                 left, done = left + values[real:].sum(), done or real < len(values)
-        self.lost += left
+        self.lost += max(left, 0.0)
 
     def _without_modes(self, x: Array, mx: Array) -> tuple[Array, Array]:
         """Return ``x`` and its dual, less their projections on the modes."""
