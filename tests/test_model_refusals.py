@@ -7,11 +7,13 @@ import pytest
 import ufl
 import weak_forms as forms
 from dolfinx import fem, mesh
+from filter_problems import warns
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from ufl import dx
 
 import dolfinx_enkf as da
+from dolfinx_enkf.pde.validation import warn_if_swapped
 
 pytestmark = pytest.mark.mpi
 
@@ -22,6 +24,11 @@ def v(case):
 
 def parameter(coefficient, **options):
     return {"parameters": [da.Parameter(coefficient, **{"name": "p", "std": 1, **options})]}
+
+
+def unknown_wall(c):
+    value = fem.Constant(c.u.function_space.mesh, 1.0)
+    return parameter(value) | {"bcs": [forms.wall(value, c.u.function_space)]}
 
 
 def second_derivative(c):
@@ -52,7 +59,9 @@ def second_derivative(c):
         (lambda c: {"petsc_options": "-ksp_type cg"}, "must be a dict"),
         (lambda c: {"petsc_options": {"ksp_type": "guess"}}, "PETSc refused"),
         (lambda c: {"parameters": [c.k]}, "list of dolfinx_enkf.Parameter"),
-        (lambda c: parameter(c.g, length=1), "does not appear in F"),
+        (lambda c: parameter(c.g.copy(), length=1), "does not appear in F"),
+        (lambda c: parameter(c.g, length=1), "Robin or Nitsche"),
+        (unknown_wall, "Robin or Nitsche"),
         (lambda c: parameter(c.u, length=1), "is u, u_t or time"),
         (lambda c: parameter(c.f), "length"),
         (lambda c: parameter(c.k, length=1), "has no length"),
@@ -67,6 +76,35 @@ def test_bad_arguments(change, message):
     arguments = {"F": case.F, "u": case.u, "u_t": case.u_t, "dt": 0.1, **case.options}
     with pytest.raises(ValueError, match=message):
         da.Model(**arguments | change(case))
+
+
+def test_swapped_unknowns_are_warned_of():
+    case = forms.cubic()
+    with warns(UserWarning, "are they swapped"):
+        da.Model(case.F, case.u_t, case.u, dt=0.1, fast=False)
+
+
+@pytest.mark.parametrize(
+    ("terms", "count"),
+    [
+        (lambda u, u_t: ufl.div(u_t), 1),
+        (lambda u, u_t: ufl.curl(2 * u_t), 1),
+        (lambda u, u_t: u_t[0].dx(1), 1),
+        (lambda u, u_t: ufl.div(u), 0),
+        (lambda u, u_t: ufl.div(u_t) + ufl.nabla_div(u), 0),
+        (lambda u, u_t: u[0], 0),
+    ],
+)
+def test_what_looks_swapped(terms, count):
+    _, u, u_t, test = forms.unknowns(mesh.create_unit_square(MPI.COMM_WORLD, 2, 2), ("P", 1, (2,)))
+    with warns(UserWarning, "are they swapped", count):
+        warn_if_swapped((ufl.dot(u_t + u, test) + terms(u, u_t) * ufl.div(test)) * dx, u, u_t)
+
+
+def test_one_name_needs_no_list():
+    assert forms.cubic().model(names="speed").names == ("speed",)
+    with pytest.raises(ValueError, match="names must hold 2"):
+        forms.navier_stokes().model(names="up")
 
 
 def test_single_precision():

@@ -23,7 +23,12 @@ from dolfinx_enkf.pde.residual import Residual
 from dolfinx_enkf.pde.state import StateLayout
 from dolfinx_enkf.pde.stepper import Stepper
 from dolfinx_enkf.pde.structure import classify, fields_of
-from dolfinx_enkf.pde.validation import check_options, check_parameters, check_problem
+from dolfinx_enkf.pde.validation import (
+    check_options,
+    check_parameters,
+    check_problem,
+    warn_if_swapped,
+)
 
 logger = logging.getLogger("dolfinx_enkf")
 
@@ -47,7 +52,7 @@ class Model(Dynamics):
         update: ``update(t)`` sets forcing data and boundary values. It is called often and not
             in order of time, so what it sets must depend on ``t`` alone.
         parameters: Coefficients to estimate with the state.
-        names: A name for each field, used in results.
+        names: A name for each field, used in results. One field's name needs no list.
         weights: A weight for each field in the norm of the basis. By default the filter keeps
             the fields' variances equal in that norm.
         inner_product: A bilinear form that replaces L2 in the norm of the basis.
@@ -70,7 +75,7 @@ class Model(Dynamics):
         theta: float = 0.5,
         update: Callable[[float], Any] | None = None,
         parameters: Sequence[Parameter] = (),
-        names: Sequence[str] | None = None,
+        names: str | Sequence[str] | None = None,
         weights: Sequence[float] | None = None,
         inner_product: ufl.Form | None = None,
         fast: bool = True,
@@ -81,6 +86,7 @@ class Model(Dynamics):
         parameters = [parameters] if isinstance(parameters, Parameter) else list(parameters or ())
         check_parameters(F, parameters, (u, u_t, time), bcs)
         check_options(u, update, petsc_options, inner_product)
+        warn_if_swapped(F, u, u_t)
         self.dt, self.theta = checks.positive("dt", dt), checks.within("theta", theta, 0.5, 1.0)
         self.F, self.u, self.u_t, self.bcs, self.time = F, u, u_t, bcs, time
         self.function_space = space = u.function_space
@@ -267,13 +273,14 @@ class Model(Dynamics):
 
 
 def _per_field(
-    u: fem.Function, names: Sequence[str] | None, weights: Sequence[float] | None
+    u: fem.Function, names: str | Sequence[str] | None, weights: Sequence[float] | None
 ) -> tuple[tuple[str, ...], Sequence[float | None]]:
     count = len(fields_of(u.function_space))
     base = "u" if u.name == "f" else u.name  # "f" is what DOLFINx calls a function with no name
     if names is None:
         names = [base] if count == 1 else [f"{base}_{i}" for i in range(count)]
-    if isinstance(names, str) or len(set(names)) != count or len(names) != count:
+    names = [names] if isinstance(names, str) else names
+    if len(set(names)) != count or len(names) != count:
         raise ValueError(f"names must hold {count} different names, one for each field")
     if weights is None:
         return tuple(map(str, names)), [None] * count

@@ -1,4 +1,4 @@
-"""Refuse, with the reason, a problem that cannot run."""
+"""Refuse, with the reason, a problem that cannot run, and warn of one that looks mistaken."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,9 +8,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients, extract_type
-from ufl.classes import ComplexValue, VariableDerivative
+from ufl.classes import ComplexValue, CompoundDerivative, VariableDerivative
 from ufl.domain import extract_domains
 
+from dolfinx_enkf.parallel import warn
 from dolfinx_enkf.pde.parameter import Parameter
 
 _SECOND_ORDER = (
@@ -58,6 +59,19 @@ def check_problem(F: Any, u: Any, u_t: Any, bcs: Sequence[Any], time: Any) -> No
         raise ValueError("time must be a scalar fem.Constant")
 
 
+def warn_if_swapped(F: ufl.Form, u: fem.Function, u_t: fem.Function) -> None:
+    """Warn if ``F`` has spatial derivatives of ``u_t`` and none of ``u``."""
+    derivatives = extract_type(F, CompoundDerivative)
+    differentiated = {id(c) for node in derivatives for c in extract_coefficients(node)}
+    if id(u_t) in differentiated and id(u) not in differentiated:
+        warn(
+            u.function_space.mesh.comm,
+            "F has spatial derivatives of u_t and none of u: are they swapped? The order is "
+            "Model(F, u, u_t), with the unknown before its time derivative",
+            UserWarning,
+        )
+
+
 def check_options(u: fem.Function, update: Any, petsc_options: Any, inner_product: Any) -> None:
     """Raise a ``ValueError`` if an optional argument is of the wrong kind."""
     if update is not None and not callable(update):
@@ -79,8 +93,6 @@ def check_parameters(
         raise ValueError("parameters must be a list of dolfinx_enkf.Parameter")
     names, taken = set(), [id(x) for x in reserved]
     for parameter in parameters:
-        if not any(parameter.coefficient is c for c in (*F.coefficients(), *F.constants())):
-            raise ValueError(f"parameter {parameter.name!r} does not appear in F")
         if parameter.name in names or id(parameter.coefficient) in taken:
             raise ValueError(f"parameter {parameter.name!r} is given twice, or is u, u_t or time")
         if any(bc._cpp_object.value is parameter.coefficient._cpp_object for bc in bcs):
@@ -88,5 +100,7 @@ def check_parameters(
                 f"parameter {parameter.name!r} is a Dirichlet value, which all members share: "
                 "impose it in F, with a Robin or Nitsche term"
             )
+        if not any(parameter.coefficient is c for c in (*F.coefficients(), *F.constants())):
+            raise ValueError(f"parameter {parameter.name!r} does not appear in F")
         names.add(parameter.name)
         taken.append(id(parameter.coefficient))
