@@ -216,3 +216,26 @@ def test_bad_priors_are_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             build()
+
+
+@pytest.mark.parametrize(
+    ("shape", "formula", "filled"),
+    [((), lambda x: x[0] * x[1], None), ((2,), lambda x: x[:2], None), ((), lambda x: 2, 2)],
+)
+def test_the_mean_may_be_a_function_of_the_coordinates(shape, formula, filled):
+    model = still(("Lagrange", 1, shape), MPI.COMM_WORLD)
+    state = filled or forms.filled(model.function_space, formula)
+    expected = InverseLaplacian(model, mean=state).mean
+    np.testing.assert_array_equal(Matern(model, mean=formula, length=1).mean, expected)
+
+
+def test_a_bad_mean_is_named():
+    model = still(("Lagrange", 1), MPI.COMM_WORLD)
+    for build, cause in [
+        (lambda: InverseLaplacian(model, mean=lambda x: x), r"mean\(x\) must give 1 value"),
+        (lambda: InverseLaplacian(model, mean=2 * model.u), "mean must be a number or a state"),
+        (lambda: InverseLaplacian(still(two_fields), mean=np.sin), "mixed space, mean must be"),
+        (lambda: Gaussian(da.ArrayModel(np.add, 2, dt=1), mean=np.sin, std=1), "mean must be"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            build()

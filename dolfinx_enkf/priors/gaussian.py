@@ -64,7 +64,8 @@ class InverseLaplacian(_FieldPrior):
 
     Args:
         model: The model.
-        mean: A ``fem.Function``, a number, or ``None`` for zero.
+        mean: A ``fem.Function``, a number, a function of coordinates ``x`` of shape ``(3, n)``,
+            or ``None`` for zero.
         scale: A number, or a list with one for each field.
     """
 
@@ -82,7 +83,8 @@ class Matern(_FieldPrior):
 
     Args:
         model: The model.
-        mean: A ``fem.Function``, a number, or ``None`` for zero.
+        mean: A ``fem.Function``, a number, a function of coordinates ``x`` of shape ``(3, n)``,
+            or ``None`` for zero.
         std: The standard deviation away from the boundary: a number, a function of coordinates
             ``x`` of shape ``(3, n)``, or a list with one of those for each field.
         length: The correlation length: a number, or a list with one for each field.

@@ -1,6 +1,5 @@
 """What a filter needs from a prior."""
 
-import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.priors.mean import mean_column
 
 type Generators = Sequence[np.random.Generator]
 
@@ -18,7 +18,7 @@ class Prior(ABC):
 
     Args:
         model: The model.
-        mean: A state, a number, or ``None`` for zero.
+        mean: A state, a number, or ``None`` for zero. On a mesh, also a function of coordinates.
 
     Attributes:
         mean: The mean, as a column of a block.
@@ -31,12 +31,7 @@ class Prior(ABC):
         if not isinstance(model, Dynamics):
             raise ValueError("the first argument of a prior must be the model")
         self.model = model
-        if mean is None or isinstance(mean, numbers.Real):
-            zero = model.wrap(np.zeros(model.output_size))
-            self.mean = model.unwrap(zero).copy()
-            self.mean[model.state_rows] = float(mean or 0.0)
-        else:
-            self.mean = model.unwrap(mean).copy()
+        self.mean = mean_column(model, mean)
         if model.comm.allreduce(not np.isfinite(self.mean).all()):
             raise ValueError("the prior's mean holds NaN or infinite values")
 

@@ -1,0 +1,50 @@
+"""A prior's mean, from whatever a user gives for it."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
+
+from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.parallel import Array, together
+from dolfinx_enkf.pde.model import Model
+
+
+def mean_column(model: Dynamics, mean: Any) -> Array:
+    """Return a state, a number, a function of the coordinates or ``None`` as a block's column."""
+    if mean is None or isinstance(mean, numbers.Real):
+        column = model.unwrap(model.wrap(np.zeros(model.output_size))).copy()
+        column[model.state_rows] = float(mean or 0.0)
+        return column
+    if isinstance(model, Model) and callable(mean) and not isinstance(mean, Expr):
+        mean = _interpolated(model.function_space, mean)
+    try:
+        return model.unwrap(mean).copy()
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"mean must be a number or a state: {error}") from error
+
+
+def _interpolated(space: fem.FunctionSpace, formula: Callable[[Array], ArrayLike]) -> fem.Function:
+    if space.ufl_element().is_mixed:
+        raise ValueError(
+            "on a mixed space, mean must be a number or a fem.Function: fill each field with "
+            "mean.sub(i).interpolate(...)"
+        )
+    size, function = int(np.prod(space.value_shape)), fem.Function(space)
+
+    def values(x: Array) -> Array:
+        given, shape = np.asarray(formula(x), dtype=float), (size, x.shape[1])
+        try:
+            return np.broadcast_to(given, shape).copy()
+        except ValueError:
+            raise ValueError(
+                f"mean(x) must give {size} value(s) at each point, shape {shape}, got {given.shape}"
+            ) from None
+
+    with together(space.mesh.comm):
+        function.interpolate(values)
+    return function
