@@ -3,8 +3,9 @@
 from mpi4py import MPI
 
 import numpy as np
+import pandas as pd
 import pytest
-from filter_problems import ring
+from filter_problems import ring, warns
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -113,15 +114,37 @@ def test_bad_data_on_one_rank(row, cause):
         next(run)
 
 
+@pytest.mark.parametrize(
+    ("members", "count"), [((80, 8), 1), ((4, 40, 20), 1), ((8, 8), 0), ((8, 80), 0)]
+)
+@pytest.mark.parametrize("kind", [ML, MF])
+def test_reversed_members_are_warned_of(kind, members, count):
+    with warns(UserWarning, "full-order level comes first", count):
+        assert kind(*PROBLEM, members=members).members == members
+
+
+@pytest.mark.parametrize("time", ["time", "t0"])
+def test_a_table_is_sent_to_read_observations(time):
+    enkf, frame = da.EnKF(*PROBLEM, members=5), pd.DataFrame({time: [0, 1], "a": [1, 2]})
+    for table in (frame, frame.to_xarray(), frame.to_dict(), np.ones((2, 7))):
+        with pytest.raises(ValueError, match="pandas or xarray object, see read_observations"):
+            next(enkf.assimilate(table))
+
+
+def test_a_seed_is_not_a_generator():
+    with pytest.raises(ValueError, match=r"rng must be .*default_rng"):
+        PROBLEM[1].measure(np.ones(24), 0)
+
+
 def test_bad_starts():
     enkf = ML(*PROBLEM, members=(5, 9))
     (estimate,) = enkf.assimilate([(1, GOOD)])
     full = ML(*PROBLEM, members=(5, 9), surrogate=da.FullOrder())
     for call, cause in [
         (lambda: enkf.assimilate("readings.csv"), "read_observations"),
-        (lambda: enkf.assimilate([(1, GOOD)], start=2), "backwards"),
+        (lambda: enkf.assimilate([(1, GOOD)], start=2), "start is 2, .* 1, .* backwards"),
         (lambda: enkf.assimilate([(1, GOOD)], start="now"), "start must be"),
-        (lambda: enkf.forecast(estimate, 0.5), "backwards"),
+        (lambda: enkf.forecast(estimate, 0.5), "estimate's time is 1, .* backwards"),
         (lambda: enkf.forecast(estimate.mean, 2), "starts from an estimate"),
         (lambda: ML(*PROBLEM, members=(5, 8)).forecast(estimate, 2), "other members"),
         (lambda: ML(*ring(12), members=(5, 9)).forecast(estimate, 2), "another model"),

@@ -3,6 +3,7 @@
 import hashlib
 import numbers
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 from mpi4py import MPI
@@ -17,7 +18,7 @@ from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.filters.updates import SquareRoot, Update
 from dolfinx_enkf.observations.sensors import Sensors
-from dolfinx_enkf.parallel import together
+from dolfinx_enkf.parallel import together, warn
 from dolfinx_enkf.priors.prior import Prior
 from dolfinx_enkf.reduction.surrogates import AdaptiveBasis, FullOrder, Surrogate
 
@@ -107,13 +108,20 @@ def check_run(
         raise ValueError(f"rotate=True is limited to {update.MOST_ROTATED:,} members on a level")
     for one in inflation:
         one.check(setup)
+    if any(fine > coarse for fine, coarse in pairwise(members)):
+        warn(
+            groups.world,
+            f"members={tuple(members)} gives a level fewer members than the costlier one before "
+            f"it. The full-order level comes first: did you mean {tuple(sorted(members))}?",
+            UserWarning,
+        )
 
 
 def check_state(state: Any, setup: Setup, members: Sequence[int], surrogate: Surrogate) -> None:
     """Check that a filter can go on from a state."""
     with together(setup.groups.world):
         if not isinstance(state, State):
-            raise ValueError(f"a forecast starts from an estimate, got {state!r}")
+            raise ValueError(f"a forecast starts from an estimate or a checkpoint, got {state!r}")
         first, sizes = state.levels[0].principal, [level.principal.size for level in state.levels]
         rows = len(first.values if first.frame is None else first.frame)
         if sizes != list(members) or rows != setup.model.size:

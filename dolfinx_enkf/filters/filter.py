@@ -35,8 +35,6 @@ from dolfinx_enkf.priors.parameters import ParameterNoise
 from dolfinx_enkf.priors.prior import Prior
 from dolfinx_enkf.reduction.surrogates import Surrogate
 
-_HYBRID = Hybrid()
-
 
 class Filter(ABC):
     """An ensemble Kalman filter on one or more levels. A subclass writes :meth:`covariance`.
@@ -75,7 +73,7 @@ class Filter(ABC):
         members: int | Sequence[int],
         seed: int = 0,
         surrogate: Surrogate | None = None,
-        inflation: Inflation | Sequence[Inflation] | None = _HYBRID,
+        inflation: Inflation | Sequence[Inflation] | None = Hybrid(),  # noqa: B008  (safe to share)
         analysis: Update | None = None,
         localisation: GaspariCohn | None = None,
         model_noise: Prior | None = None,
@@ -154,9 +152,13 @@ class Filter(ABC):
             observations: Pairs of a time and a value for each sensor, in order of time. They are
                 read lazily. NaN means not measured.
             start: The time at which the prior holds, by default that of the first observation.
-                Given an earlier estimate, the run goes on from it, and skips what it has seen.
+                Given an earlier estimate, or the state from :func:`read_checkpoint`, the run goes
+                on from it, and skips what it has seen.
             keep_members: ``False`` makes estimates small enough to keep by the thousand. They then
                 give no forecasts or statistics.
+
+        Raises:
+            ValueError: If the observations have the sensors' names in another order.
         """
         if isinstance(start, Estimate | State):
             state = self._own(start)
@@ -165,11 +167,19 @@ class Filter(ABC):
         time = None if start is None else checks.finite("start", start)
         return self._run(time, stream.checked(observations, self.setup, time), keep_members)
 
-    def forecast(self, estimate: Estimate, times: float | Iterable[float]) -> Iterator[Estimate]:
-        """Run ahead from an estimate without data, and yield an estimate at each of ``times``."""
+    def forecast(
+        self, estimate: Estimate | State, times: float | Iterable[float]
+    ) -> Iterator[Estimate]:
+        """Run ahead without data, and yield an estimate at each of ``times``.
+
+        Args:
+            estimate: Where to start: an estimate, or the state from :func:`read_checkpoint`.
+            times: One time or several, in order, and none before that of ``estimate``.
+        """
         state, nothing = self._own(estimate), np.full(self.sensors.size, np.nan)
         rows = [(time, nothing) for time in (times if np.iterable(times) else [times])]
-        return self._run(state, stream.checked(rows, self.setup, state.time), keep_members=True)
+        checked = stream.checked(rows, self.setup, state.time, "the estimate's time")
+        return self._run(state, checked, keep_members=True)
 
     def _run(
         self, state: State | float | None, rows: Iterable[tuple[float, Array]], keep_members: bool

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dolfinx_enkf.io.table import Column, Table, check_cells, fold, label, match, names_time, stem
+from dolfinx_enkf.io.table import Column, Table, check_cells, match, names_time
+from dolfinx_enkf.names import fold, label, stem
 
 
 def frame_table(data: pd.DataFrame | pd.Series) -> Table:

@@ -8,7 +8,8 @@ import pandas as pd
 
 from dolfinx_enkf.io.dates import looks_like_date
 from dolfinx_enkf.io.quantities import is_blank, is_number
-from dolfinx_enkf.io.table import Table, check_cells, fold, label, names_time, stem
+from dolfinx_enkf.io.table import Table, check_cells, names_time
+from dolfinx_enkf.names import fold, label, stem
 
 type Row = tuple[int, list]
 """A line number and the cells on that line."""

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dolfinx_enkf.io.table import Table, label
+from dolfinx_enkf.io.table import Table
+from dolfinx_enkf.names import label
 
 _NOT_MEASURED = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "+nan", "nat", "<na>", "null", "none", "#n/a", "#nv"}

@@ -1,36 +1,18 @@
 """Sensor positions and noise levels from a file."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from dolfinx_enkf.io.quantities import decimal_mark, read_numbers
 from dolfinx_enkf.io.sources import Source, load_table
-from dolfinx_enkf.io.table import Column, Table, as_list, fold, label, stem
+from dolfinx_enkf.io.table import Column, Table, as_list
+from dolfinx_enkf.names import fold, label, stem
+from dolfinx_enkf.observations.table import SensorTable
 
 _NAME = ("name", "sensorname", "sensor", "sensorid", "id", "station", "stationname", "label")
 _STD = ("std", "stdev", "stddev", "sd", "sigma", "noise", "noisestd", "standarddeviation")
-
-
-@dataclass(frozen=True, eq=False)
-class SensorTable:
-    """Named sensors, in the order of their file.
-
-    Attributes:
-        names: The name of each sensor.
-        points: Their positions, a row per sensor.
-        std: The standard deviation of each one's noise, or ``None`` if the file gives none.
-    """
-
-    names: tuple[str, ...]
-    points: NDArray[np.float64]
-    std: NDArray[np.float64] | None
-
-    def __len__(self) -> int:
-        return len(self.names)
 
 
 def _usual(table: Table, names: Sequence[str]) -> list[int]:
@@ -68,8 +50,8 @@ def read_sensors(
 ) -> SensorTable:
     """Read a table with a row per sensor.
 
-    Pass the result to :func:`read_observations` as ``columns`` to get the readings in the same
-    order.
+    Pass the result to :class:`PointSensors`, and to :func:`read_observations` as ``columns`` to
+    get the readings in the same order.
 
     Args:
         path: A text, xlsx or netCDF file, or a pandas or xarray object.

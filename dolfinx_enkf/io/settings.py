@@ -18,6 +18,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from dolfinx_enkf.filters.filter import Filter
+from dolfinx_enkf.pde.model import Model
 
 _PROBLEM = ("model", "sensors", "prior", "model_noise")
 _OPTIONS = ("surrogate", "inflation", "analysis", "localisation", "outliers")
@@ -27,6 +28,7 @@ _LONGEST = 64  # entries of an array that are written out
 
 def describe(enkf: Filter, observations: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return the settings of a run as plain data. Call it on all ranks."""
+    parameters = enkf.model.parameters if isinstance(enkf.model, Model) else ()
     return {
         "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "command": sys.argv,
@@ -37,12 +39,21 @@ def describe(enkf: Filter, observations: Any, settings: Mapping[str, Any]) -> di
         "unknowns": enkf.model.comm.allreduce(int(enkf.model.size)),
         "ranks": enkf.comm.size,
         "ranks_per_member": enkf.model.comm.size,
-        "sensor_names": _plain(getattr(observations, "names", None)),
+        "sensor_names": _plain(_sensor_names(enkf, observations)),
+        "positive_parameters": [one.name for one in parameters if one.positive],
         "time_origin": _plain(getattr(observations, "origin", None)),
         "time_unit": _plain(getattr(observations, "unit", None)),
         "settings": _plain(settings),
         "versions": _versions(),
     }
+
+
+def _sensor_names(enkf: Filter, observations: Any) -> Any:
+    """Return the observations' names, or else the sensors', with a number for any that has none."""
+    names = getattr(observations, "names", None)
+    if names is None and enkf.sensors.names is not None:
+        return [name or str(number) for number, name in enumerate(enkf.sensors.names)]
+    return names
 
 
 def _plain(value: Any, depth: int = 2) -> Any:

@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,12 +9,13 @@ from functools import cached_property
 import pandas as pd
 from numpy.typing import NDArray
 
+from dolfinx_enkf.names import fold, label, listing, stem
+
 MAX_BYTES = 256 * 2**20
 MAX_CELLS = 25_000_000
 
 type Column = str | int
 
-_UNIT_SUFFIX = re.compile(r"\s*[(\[][^()\[\]]*[)\]]\s*$")
 _TIME_NAME = re.compile(r"time|date|datum|zeit|fecha|^(t|days?|hours?|seconds?)$")
 
 
@@ -26,25 +26,6 @@ def check_cells(source: str, count: int) -> None:
             f"{source} has more than the limit of {MAX_CELLS:,} cells. "
             "Split it by time and read the parts with the same origin=."
         )
-
-
-def label(cell: object) -> str:
-    """The text of a cell, trimmed, with whole numbers written without a fraction."""
-    if isinstance(cell, bytes):
-        cell = cell.decode(errors="replace")
-    if isinstance(cell, float) and cell.is_integer():
-        cell = int(cell)
-    return unicodedata.normalize("NFC", " ".join(str(cell).split()))
-
-
-def fold(name: object) -> str:
-    """A name without its letter case, spaces and underscores."""
-    return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", label(name)).casefold())
-
-
-def stem(name: object) -> str:
-    """A folded name without a unit in brackets at its end."""
-    return fold(_UNIT_SUFFIX.sub("", label(name)))
 
 
 def names_time(name: object) -> bool:
@@ -82,7 +63,7 @@ def match(wanted: Sequence[Column], names: Sequence[str], source: str, kind: str
             raise ValueError(
                 f"{source} has no {kind} {item!r}. "
                 + (f"Did you mean {close[0]!r}? " if close else "")
-                + f"It has: {', '.join(names[:40])}{', ...' if len(names) > 40 else ''}."
+                + f"It has: {listing(names)}."
             )
         if len(found) > 1:
             raise ValueError(

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from dolfinx_enkf.io import dates
 from dolfinx_enkf.io.quantities import is_number, read_numbers, warn
-from dolfinx_enkf.io.table import Table, label
+from dolfinx_enkf.io.table import Table
 from dolfinx_enkf.io.timezones import find_zone, place_in_zone
+from dolfinx_enkf.names import label
 
 type Origin = str | float | datetime.date | np.datetime64
 

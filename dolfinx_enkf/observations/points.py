@@ -19,6 +19,7 @@ from dolfinx_enkf.observations.fields import (
 )
 from dolfinx_enkf.observations.locate import locate
 from dolfinx_enkf.observations.pointwise import Leaf
+from dolfinx_enkf.observations.table import SensorTable
 from dolfinx_enkf.parallel import Array, total
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.linear import halo_of
@@ -31,7 +32,8 @@ class PointSensors(FieldSensors):
 
     Args:
         model: The model.
-        points: Shape ``(n, gdim)`` or ``(n, 3)``.
+        points: Shape ``(n, gdim)`` or ``(n, 3)``. Or the result of :func:`read_sensors`, which
+            also gives the sensors' names, and their noise levels unless you give others.
         std: The noise level: a number, or one per reading.
         field: A UFL expression of ``u``, by default ``u`` itself. One with ``k`` components gives
             ``k`` readings for the first point, then ``k`` for the second, and so on.
@@ -44,13 +46,17 @@ class PointSensors(FieldSensors):
     def __init__(
         self,
         model: Model,
-        points: ArrayLike,
+        points: ArrayLike | SensorTable,
         *,
         std: ArrayLike | None = None,
         field: Any = None,
         covariance: ArrayLike | None = None,
     ) -> None:
         check_model(model, "PointSensors")
+        names = None
+        if isinstance(points, SensorTable):
+            std = points.std if std is None and covariance is None else std
+            names, points = points.names, points.points
         self.points = as_points(points, model.function_space.mesh.geometry.dim, "points")
         field = model.u if field is None else field
         if not isinstance(field, ufl.core.expr.Expr):
@@ -62,6 +68,9 @@ class PointSensors(FieldSensors):
             std = np.repeat(np.asarray(std), repeats)
         positions = np.repeat(self.points, repeats, axis=0)
         super().__init__(model, len(positions), std, covariance, positions)
+        if names is not None:
+            suffixes = [f"[{k}]" for k in range(repeats)] if repeats > 1 else [""]
+            self.names = tuple(name + suffix for name in names for suffix in suffixes)
 
         unknowns = [parameter.coefficient for parameter in model.parameters]
         self._slots = {id(x): slot for slot, x in enumerate([model.u, *unknowns])}

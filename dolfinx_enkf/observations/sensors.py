@@ -23,9 +23,11 @@ class Sensors(ABC):
         positions: Where each is taken, shape ``(size, 3)``. NaN is never localised.
         linear: Whether the readings are affine in the state, so that observing a reduced basis
             observes all its members.
+        names: A name for each reading, with ``""`` for one that has none, or else ``None``.
     """
 
     linear = False
+    names: tuple[str, ...] | None = None
 
     def __init__(
         self,
@@ -54,6 +56,11 @@ class Sensors(ABC):
 
     def measure(self, state: Any, rng: np.random.Generator) -> Array:
         """Return readings with noise, for a twin experiment. Seed ``rng`` alike on every rank."""
+        if not hasattr(rng, "standard_normal"):
+            raise ValueError(
+                f"rng must be a NumPy generator, got {rng!r}: make one with "
+                "np.random.default_rng(seed), and use it for all the readings"
+            )
         return self(state) + self.noise.sample(rng)
 
     @property
@@ -82,6 +89,10 @@ class _Joined(Sensors):
         self.noise = first.noise.joined(second.noise)
         self.positions = np.vstack([first.positions, second.positions])
         self.linear = first.linear and second.linear
+        if first.names is not None or second.names is not None:
+            self.names = tuple(
+                name for part in self._both for name in part.names or [""] * part.size
+            )
 
     def observe(self, block: Array, time: float) -> Array:
         return np.vstack([sensors.observe(block, time) for sensors in self._both])

@@ -1,0 +1,33 @@
+"""How the names of sensors and columns are spelt, compared and listed."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+_UNIT_SUFFIX = re.compile(r"\s*[(\[][^()\[\]]*[)\]]\s*$")
+_MOST_LISTED = 40
+
+
+def label(cell: object) -> str:
+    """The text of a cell, trimmed, with whole numbers written without a fraction."""
+    if isinstance(cell, bytes):
+        cell = cell.decode(errors="replace")
+    if isinstance(cell, float) and cell.is_integer():
+        cell = int(cell)
+    return unicodedata.normalize("NFC", " ".join(str(cell).split()))
+
+
+def fold(name: object) -> str:
+    """A name without its letter case, spaces and underscores."""
+    return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", label(name)).casefold())
+
+
+def stem(name: object) -> str:
+    """A folded name without a unit in brackets at its end."""
+    return fold(_UNIT_SUFFIX.sub("", label(name)))
+
+
+def listing(names: Sequence[object]) -> str:
+    """Names for a message, cut short if there are many."""
+    shown = ", ".join(map(str, names[:_MOST_LISTED]))
+    return f"{shown}, ..." if len(names) > _MOST_LISTED else shown
