@@ -4,8 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import weak_forms as forms
 from dolfinx import fem, mesh
 from recorded_run import filter_on, recording, shared, square
+from scipy import stats
 
 import dolfinx_enkf as da
 
@@ -73,7 +75,7 @@ def test_the_band_holds_the_forecast_and_the_sensors_noise(out):
     np.testing.assert_allclose(tops, upper, rtol=1e-6)
     np.testing.assert_array_equal(panel.lines[1].get_ydata(), data["observed"])
     assert da.plots.sensors(out, which=np.int64(4)).axes[0].get_title() == panel.get_title()
-    with pytest.raises(ValueError, match="no sensor is named 'x'"):
+    with pytest.raises(ValueError, match=r"no sensor is named 'x'. The run has: 0, 1, 2"):
         da.plots.sensors(out, which=["x"])
 
 
@@ -83,3 +85,25 @@ def test_the_history_is_drawn(out):
     lines = [*errors.lines[:2], innovations.lines[1], sizes.lines[0], seconds.lines[0]]
     for line, name in zip(lines, ["error", "spread", "chi2", "basis_size", "seconds"], strict=True):
         np.testing.assert_array_equal(line.get_ydata(), data[name])
+
+
+def test_a_positive_constant_has_a_log_normal_band(tmp_path):
+    case = forms.cubic()
+    parameters = [
+        da.Parameter(case.k, name="k, [0]", std=1.5, positive=True),
+        da.Parameter(case.c, name="k", std=2.0),
+    ]
+    model = case.model(parameters=parameters)
+    sensors, prior = da.PointSensors(model, [0.5], std=1), da.priors.Matern(model, length=0.5)
+    enkf = da.EnKF(model, sensors, prior, members=20)
+    (estimate,) = da.record(enkf, [(0, [np.nan])], tmp_path, progress="off")
+    panels = da.plots.history(tmp_path).axes[-2:]
+    positive, plain = (panel.collections[0].get_paths()[0].vertices[:, 1] for panel in panels)
+
+    mean, std = estimate.parameters["k, [0]"]
+    ratio = 1 + (std / mean) ** 2
+    law = stats.lognorm(np.sqrt(np.log(ratio)), scale=mean / np.sqrt(ratio))
+    assert (law.mean(), law.std()) == pytest.approx((mean, std)) and mean < 1.64 * std
+    assert (positive.min(), positive.max()) == pytest.approx(law.interval(0.9))
+    gaussian = stats.norm(*estimate.parameters["k"])
+    assert (plain.min(), plain.max()) == pytest.approx(gaussian.interval(0.9))

@@ -53,8 +53,7 @@ def history_row(
     for name, (mean, std) in parameters.items():
         if isinstance(mean, float | np.ndarray):
             for index in np.ndindex(np.shape(mean)):
-                label = _SEPARATORS.sub(lambda found: f"%{ord(found[0]):02X}", name)
-                label += "".join(f"[{i}]" for i in index)
+                label = _encoded(name) + "".join(f"[{i}]" for i in index)
                 row[f"mean_{label}"] = float(np.asarray(mean)[index])
                 row[f"std_{label}"] = float(np.asarray(std)[index])
     return row
@@ -123,6 +122,8 @@ def read_history(out: str | os.PathLike[str]) -> "xarray.Dataset":
     have ``time`` and ``sensor``. The attribute ``settings`` holds ``settings.json`` as text.
     """
     folder = Path(out)
+    if folder.is_file():
+        raise ValueError(f"{folder} is a file: name the run's folder, such as {folder.parent}")
     history = _frame(folder / HISTORY).set_index("time").to_xarray()
     text = (folder / SETTINGS).read_text("utf-8") if (folder / SETTINGS).exists() else "{}"
     if (folder / READINGS).exists():
@@ -132,6 +133,16 @@ def read_history(out: str | os.PathLike[str]) -> "xarray.Dataset":
         if names and len(names) == history.sizes["sensor"]:
             history = history.assign_coords(sensor=names)
     return history.set_coords("window").assign_attrs(settings=text)
+
+
+def is_positive(history: "xarray.Dataset", constant: str) -> bool:
+    """Whether the columns ``mean_`` and ``std_`` of a constant are moments of a log-normal."""
+    names = json.loads(history.attrs.get("settings", "{}")).get("positive_parameters", ())
+    return any(re.fullmatch(re.escape(_encoded(name)) + r"(\[\d+\])*", constant) for name in names)
+
+
+def _encoded(name: str) -> str:
+    return _SEPARATORS.sub(lambda found: f"%{ord(found[0]):02X}", name)
 
 
 def _frame(path: Path) -> "pandas.DataFrame":

@@ -17,8 +17,9 @@ from dolfinx import fem
 from scipy import special
 
 from dolfinx_enkf import checks
-from dolfinx_enkf.io.history import read_history
+from dolfinx_enkf.io.history import is_positive, read_history
 from dolfinx_enkf.io.raster import AXES, sample, shown_axes
+from dolfinx_enkf.names import listing
 from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.stored_files import replacing
 
@@ -141,9 +142,8 @@ def history(
         for panel, drawer in zip(panels, drawers, strict=False):
             drawer(panel, data)
         for panel, name in zip(panels[len(drawers) :], constants, strict=False):
-            band(
-                panel, data["time"].values, data[f"mean_{name}"].values, data[f"std_{name}"].values
-            )
+            mean, std = data[f"mean_{name}"].values, data[f"std_{name}"].values
+            band(panel, data["time"].values, mean, std, positive=is_positive(data, name))
             panel.set_title(f"{name}, with its 90% band", parse_math=False)
         for panel in panels:
             panel.set_xlabel("time")
@@ -153,13 +153,30 @@ def history(
 
 
 def band(
-    panel: "Axes", x: Array, mean: Array, std: Array, *, level: float = 0.9, label: str = "mean"
+    panel: "Axes",
+    x: Array,
+    mean: Array,
+    std: Array,
+    *,
+    level: float = 0.9,
+    label: str = "mean",
+    positive: bool = False,
 ) -> None:
-    """Draw a mean in Matplotlib axes, with the band that holds a share ``level`` of a Gaussian."""
-    half = special.ndtri(0.5 + checks.within("level", level, 0.0, 0.999999) / 2) * np.asarray(std)
+    """Draw a mean in Matplotlib axes, with the band that holds a share ``level`` of a Gaussian.
+
+    With ``positive``, it is the band of a log-normal distribution with that mean and deviation.
+    """
+    reach = special.ndtri(0.5 + checks.within("level", level, 0.0, 0.999999) / 2)
+    middle, width = np.asarray(mean), np.asarray(std)
+    if positive:
+        variance = np.log1p((width / middle) ** 2)
+        middle, width = np.log(middle) - variance / 2, np.sqrt(variance)
+    edges = [middle - reach * width, middle + reach * width]
     (line,) = panel.plot(x, mean, linewidth=1, label=label)
     style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-    panel.fill_between(x, mean - half, mean + half, label=f"{level:.0%} band", **style)
+    panel.fill_between(
+        x, *(np.exp(edges) if positive else edges), label=f"{level:.0%} band", **style
+    )
 
 
 def _draw_field(figure: "Figure", panel: "Axes", axes: list[Array], values: Array) -> None:
@@ -215,7 +232,7 @@ def _sensor_numbers(which: Sequence[int | str] | None, names: list[Any]) -> list
     which = [which] if isinstance(which, str | int | np.integer) else which
     checks.whole("the number of sensors to draw", len(which), 1, _MOST_PANELS)
     if unknown := [one for one in which if isinstance(one, str) and one not in names]:
-        raise ValueError(f"no sensor is named {unknown[0]!r}")
+        raise ValueError(f"no sensor is named {unknown[0]!r}. The run has: {listing(names)}")
     return [
         names.index(one)
         if isinstance(one, str)
