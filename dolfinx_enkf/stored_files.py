@@ -96,6 +96,11 @@ def open_sealed(path: Path, kind: str, version: int) -> "h5py.File":
     """Open a file of :func:`create_sealed`. HDF5 sees it only after its checksum is confirmed."""
     import h5py
 
+    if path.is_dir():
+        found = min(path.glob("*.h5"), key=lambda one: (one.stem != kind, one.name), default=None)
+        raise ValueError(
+            f"{path} is a folder: name the {kind} file" + (f", such as {found}" if found else "")
+        )
     with path.open("rb") as file:
         seal = _SEAL.fullmatch(file.read(_HEADER))
         if seal is None:

@@ -200,3 +200,16 @@ def test_the_checkpoint_of_version_1_opens_and_follows_its_description():
     for level, members in zip(state.levels, (full, lifted), strict=True):
         np.testing.assert_allclose(level.principal.mean()[:, 0], members.mean(axis=0)[rows])
     assert [e.window for e in enkf.assimilate(observations(3), start=state)] == [2]
+
+
+@pytest.mark.mpi
+def test_a_finished_run_is_read_from_its_file_and_forecast(tmp_path):
+    enkf, out = filter_on(square()), shared(tmp_path)
+    (estimate,) = recording(enkf, 1, out)
+    with pytest.raises(ValueError, match=r"is a folder: .*such as .*checkpoint\.h5"):
+        da.read_checkpoint(out, enkf)
+    with pytest.raises(ValueError, match="is a file: name the run's folder"):
+        da.read_history(out / "history.csv")
+    state = da.read_checkpoint(out / "checkpoint.h5", enkf)
+    (ours,), (theirs,) = (enkf.forecast(start, 0.05) for start in (state, estimate))
+    assert ours.spread == pytest.approx(theirs.spread)

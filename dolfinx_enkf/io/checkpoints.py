@@ -32,7 +32,7 @@ def write_checkpoint(
 
 
 def read_checkpoint(path: str | os.PathLike[str], enkf: Filter) -> State:
-    """Return a stored state, for ``enkf.assimilate(observations, start=state)``.
+    """Return a stored state, for ``enkf.assimilate(..., start=state)`` or ``enkf.forecast``.
 
     The ranks, and the ranks per member, may differ from those that wrote it.
 
