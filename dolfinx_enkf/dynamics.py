@@ -95,7 +95,7 @@ class Dynamics(ABC):
 
     @property
     def mass(self) -> sparse.csr_array:
-        """Matrix of the norm in which spread is reported: this rank's rows, global columns."""
+        """Matrix of the norm in which spread is reported, with local rows and global columns."""
         return sparse.eye_array(self.size, format="csr")
 
     @property

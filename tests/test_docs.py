@@ -1,5 +1,7 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import functools
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -82,3 +84,14 @@ def test_the_api_reference_lists_every_public_name():
     listed = set(re.findall(r"^\.\. auto\w+:: (?:dolfinx_enkf::)?([\w.]+)", text, re.MULTILINE))
     public = {*da.__all__, *da.priors.__all__, *(f"plots.{name}" for name in da.plots.__all__)}
     assert public - listed == {"plots", "priors"}  # the modules, whose names are listed one by one
+
+
+def test_sphinx_finds_no_type_in_the_summary_of_a_models_property():
+    for kind in (da.Dynamics, da.ArrayModel, da.Model):
+        for value in vars(kind).values():
+            if isinstance(value, property | functools.cached_property) and value.__doc__:
+                assert ": " not in value.__doc__.splitlines()[0]
+
+
+def test_the_default_inflation_is_written_as_a_user_would():
+    assert "None = Hybrid()," in inspect.getsource(da.Filter.__init__)  # Sphinx shows the source
