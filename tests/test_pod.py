@@ -86,7 +86,9 @@ def test_a_dominant_mean_changes_no_mode(space, share, mean):
     energies = space.energies(snapshots)
     tolerance = share * energies.sum()
     found = space.pod(snapshots, tolerance)
-    np.testing.assert_allclose(found.energies, energies[: fewest(energies, tolerance)], rtol=1e-4)
+    # The second pass works on remainders of 1e-5, which carry round-off of 1e-16.
+    expected, round_off = energies[: fewest(energies, tolerance)], 1e-21 * energies.sum()
+    np.testing.assert_allclose(found.energies, expected, rtol=1e-4, atol=round_off)
     assert space.error(snapshots, found.modes) <= tolerance
 
 
@@ -169,7 +171,8 @@ def test_more_snapshots_than_one_gram_matrix_holds(space, share, monkeypatch):
     assert found.modes.shape[1] <= fewest(energies, tolerance) + 1
     assert np.all(np.diff(found.energies) <= 0)
     shuffled = space.pod(np.random.default_rng(0).permutation(snapshots, axis=1), tolerance)
-    assert shuffled.lost == pytest.approx(found.lost, rel=1e-6, abs=0)
+    overlaps = space.euclidean(found.modes).T @ space.euclidean(shuffled.modes)
+    np.testing.assert_allclose(np.abs(overlaps), np.eye(len(overlaps)), atol=1e-6)
 
 
 def test_only_what_lies_beyond_a_basis_is_decomposed(space):
