@@ -52,13 +52,12 @@ def figures_of(options: dict, ranks: int = 1) -> dict[str, float]:
     return launch(__file__, ranks, "--case", json.dumps(options))
 
 
-def two_ranks(windows: int) -> None:
+def two_ranks(options: dict) -> None:
     """Compare one rank with two, and with two separate jobs, which measure the second core."""
-    options = {"windows": windows}
     one, two = (figures_of(options, ranks)["wall"] for ranks in (1, 2))
     with ThreadPoolExecutor() as pool:
         both = max(figures["wall"] for figures in pool.map(figures_of, [options] * 2))
-    print(f"one rank {one:.1f} s, two ranks {two:.1f} s, ratio {one / two:.2f}")
+    print(f"{options}\none rank {one:.1f} s, two ranks {two:.1f} s, ratio {one / two:.2f}")
     print(f"two separate jobs {both:.1f} s, so two cores are worth {2 * one / both:.2f}")
 
 
@@ -83,7 +82,8 @@ def main() -> None:
     show("base", base)
     for name in flags.parts:
         if name == "ranks":
-            two_ranks(flags.windows)
+            two_ranks({"windows": flags.windows})
+            two_ranks(BASE | CASES["members"])
             continue
         figures = figures_of(BASE | CASES[name])
         show(name, figures)

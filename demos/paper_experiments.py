@@ -182,9 +182,10 @@ def main() -> None:
         add(f"--{name.replace('_', '-')}", type=kind, help="in place of the size's")
     with usage_errors(parser):
         flags = parser.parse_args()
-        lines, out = lines_of(flags), writable_folder(flags.out)
-        sweep = Sweep(lines, out / "runs", ranks_dividing("--ranks-per-run", flags.ranks_per_run))
+        lines, ranks = lines_of(flags), ranks_dividing("--ranks-per-run", flags.ranks_per_run)
+        out = writable_folder(flags.out)
 
+    sweep = Sweep(lines, out / "runs", ranks)
     sweep.run()
     if MPI.COMM_WORLD.rank == 0:
         stem = f"experiment-{flags.experiment}-{flags.size}"

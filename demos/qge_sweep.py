@@ -176,7 +176,7 @@ class Sweep:
             if self._team.rank == 0:
                 with replacing(folder / "outcome.txt") as partial:
                     partial.write_text(outcome, "utf-8")
-                (folder / "readings.csv").unlink()  # hundreds of them would fill a disk
+                (folder / "readings.csv").unlink(missing_ok=True)  # hundreds would fill a disk
                 print(f"{place} {folder.name}: {outcome}", flush=True)
 
 

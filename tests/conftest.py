@@ -49,6 +49,26 @@ def release_communicators(request):
         PETSc.garbage_cleanup()
 
 
+@pytest.fixture
+def demo_folder(tmp_path, monkeypatch):
+    """Work in an empty folder, which also holds the ocean demos' stored truth."""
+    shared = MPI.COMM_WORLD.bcast(tmp_path)
+    monkeypatch.chdir(shared)
+    monkeypatch.setattr("qge_truth.cache_directory", lambda: shared)
+    return shared
+
+
+@pytest.fixture
+def run_script(monkeypatch):
+    """Return a function that calls a script's ``main`` with some flags."""
+
+    def call(main, flags):
+        monkeypatch.setattr(sys, "argv", ["demo", *flags.split()])
+        return main()
+
+    return call
+
+
 @pytest.fixture(scope="session")
 def mpirun():
     """Return a function that runs Python on some ranks, with a time-out."""

@@ -10,7 +10,7 @@ from scipy import linalg, stats
 
 import dolfinx_enkf as da
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore:members=.* fewer members")]
 
 
 def correlated(size):

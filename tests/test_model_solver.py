@@ -1,11 +1,14 @@
 """PETSc options, members that are far apart, and solves that fail."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import weak_forms as forms
 from petsc4py import PETSc
 
 import dolfinx_enkf as da
+from dolfinx_enkf.models import qge
 
 pytestmark = pytest.mark.mpi
 
@@ -215,3 +218,15 @@ def test_a_lost_member_leaves_the_others_algebraic_fields_alone(case):
     result = model.outputs(model.constrain(block, 0.0), 0.0)
     np.testing.assert_allclose(result[:, ::2], expected[:, ::2], atol=1e-8)
     assert np.isnan(result[:, 1]).all()
+
+
+def test_a_block_of_several_batches_steps_as_its_members_do_alone():
+    model = qge.model(qge.graded_square(MPI.COMM_WORLD, 4))
+    block = model.unwrap(qge.stationary_state(model))[:, None] * np.linspace(0, 1, 100)
+    block[:, 60] = np.nan
+    times = model.times(0.0, 1.3)  # more steps than a batch takes at once
+    together = np.array(list(model.steps(block, times)))
+    for column in (0, 50, 99):
+        alone = np.array(list(model.steps(block[:, [column]], times)))
+        np.testing.assert_allclose(together[:, :, [column]], alone, atol=1e-7)
+    assert np.isnan(together[:, :, 60]).all()

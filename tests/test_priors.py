@@ -13,6 +13,7 @@ from scipy import special
 from ufl import ds, dx, grad, inner
 
 import dolfinx_enkf as da
+from dolfinx_enkf.models import qge
 from dolfinx_enkf.parallel import Streams
 from dolfinx_enkf.priors import Gaussian, InverseLaplacian, Matern, Samples
 from dolfinx_enkf.priors.parameters import ParameterNoise
@@ -239,3 +240,9 @@ def test_a_bad_mean_is_named():
     ]:
         with pytest.raises(ValueError, match=cause):
             build()
+
+
+def test_a_covariance_takes_an_empty_share_of_columns():
+    model = qge.model(qge.graded_square(MPI.COMM_WORLD, 4))
+    empty = np.zeros((model.size, 0))
+    assert InverseLaplacian(model).covariance(empty).shape == empty.shape

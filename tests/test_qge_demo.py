@@ -1,7 +1,7 @@
-"""The quasi-geostrophic demo, its stored truth, its mesh and the paper's experiments."""
+"""The quasi-geostrophic demo, its stored truth and its mesh."""
 
-import sys
-from dataclasses import replace
+import functools
+import json
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,12 +12,9 @@ import pandas as pd
 import pytest
 
 import dolfinx_enkf as da
-import paper_experiments
 import qge_arb_ml
-import qge_sweep
 from dolfinx_enkf.models import qge
-from qge_figures import summarised
-from qge_options import Options, read_flags
+from qge_options import read_flags
 from qge_truth import Truth
 
 ROOT = Path(__file__).parents[1]
@@ -25,16 +22,10 @@ WORLD = MPI.COMM_WORLD
 TINY = "--cells 8 --sensors 3 --spin-up 2 --windows 3 --principal 6 --ancillary 20 --noise 0.1"
 COLUMNS = ["window", "time", "error", "spread", "basis_size"]
 
-pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_enkf.DivergenceWarning")
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    """Work in an empty folder, which also holds the stored truth."""
-    shared = WORLD.bcast(tmp_path)
-    monkeypatch.chdir(shared)
-    monkeypatch.setattr("qge_truth.cache_directory", lambda: shared)
-    return shared
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::dolfinx_enkf.DivergenceWarning"),
+    pytest.mark.usefixtures("demo_folder"),
+]
 
 
 @pytest.fixture(scope="module")
@@ -43,12 +34,13 @@ def model():
 
 
 @pytest.fixture
-def run(monkeypatch):
-    def call(flags, main=qge_arb_ml.main):
-        monkeypatch.setattr(sys, "argv", ["demo", *flags.split()])
-        return main()
+def run(run_script):
+    return functools.partial(run_script, qge_arb_ml.main)
 
-    return call
+
+@pytest.fixture
+def folder(demo_folder):
+    return demo_folder
 
 
 @pytest.fixture
@@ -149,8 +141,8 @@ def test_a_failed_spin_up_is_raised_on_every_rank(model, monkeypatch):
         Truth(model).prepare([1])
 
 
-def test_no_flags_give_the_papers_sizes(run):
-    options, _ = run("", lambda: read_flags(None))
+def test_no_flags_give_the_papers_sizes(run_script):
+    options, _ = run_script(lambda: read_flags(None), "")
     assert (options.principal, options.ancillary, options.tolerance) == (48, (1200,), (1e-3,))
     assert (options.cells, options.sensors**2, options.noise) == (64, 361, 1e-4)
     assert (options.times, options.late_times) == (range(1000, 2000), range(4000, 5001))
@@ -242,41 +234,11 @@ def test_the_history_does_not_depend_on_the_ranks(run, mpirun, ranks, per_member
     np.testing.assert_allclose(history("many")[COLUMNS], history("one")[COLUMNS], rtol=1e-4)
 
 
-@pytest.mark.parametrize("number", range(1, 8))
-def test_every_configuration_is_valid_and_only_the_default_is_not_as_published(number):
-    for panel, table in paper_experiments.EXPERIMENTS[number].items():
-        for label, options in table.items():
-            options.check()
-            paper_experiments.quick(options).check()
-            assert options.as_published == ("default" not in (panel, label))
-
-
-def test_experiments_share_their_runs_and_finish_an_interrupted_one(run, capsys):
-    flags = "--out out --cells 8 --spin-up 2 --windows 2 --realisations 1"
-    run(f"1 {flags}", paper_experiments.main)
-    assert "Expected time" in capsys.readouterr().out
-    rows = pd.read_csv("out/experiment-1-quick.csv")
-    assert len(rows) == 2 * 5 * 2  # panels, lines, windows
-    steps = rows[rows.window == 1].groupby("label").full_order_steps.first()
-    assert (steps["EnKF"], steps["reference"], steps["adaptive"]) == (250, 1320, 120)
-
-    next(Path("out/runs").glob("mf-full-*/outcome.txt")).unlink()
-    run(f"3 {flags}", paper_experiments.main)
-    assert "10 runs, of which 5 are finished" in capsys.readouterr().out
-    again = pd.read_csv("out/experiment-3-quick.csv")
-    errors = [table.error[table.label == "reference"] for table in (rows, again)]
-    np.testing.assert_allclose(*errors, rtol=1e-6)
-    assert Path("out/experiment-3-quick.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_a_lost_run_is_stopped_and_counted(folder, monkeypatch):
-    monkeypatch.setattr(qge_sweep, "LOST", 1e-9)
-    options = replace(paper_experiments.quick(Options()), cells=8, spin_up=2)
-    sweep = qge_sweep.Sweep([qge_sweep.Line("panel", "label", options)], folder)
-    sweep.run()
-    assert len(sweep.history()) == 1
-    summary = summarised(sweep.history())
-    assert (summary.lost[0], summary.error[0]) == (1, np.inf)
-    assert "lost with 12+120" in str(
-        paper_experiments.draw_costs(summary).axes[0].get_legend().texts
-    )
+def test_a_run_whose_settings_name_no_reading_resumes_with_ours(run):
+    run(f"{TINY} --out out --windows 2")
+    path = Path("out/settings.json")
+    settings = json.loads(path.read_text())
+    del settings["settings"]["reading"]
+    path.write_text(json.dumps(settings))
+    run(f"{TINY} --out out --resume")
+    assert len(history("out")) == 3

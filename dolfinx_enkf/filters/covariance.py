@@ -93,10 +93,11 @@ class Covariance:
         """
         rows = 0.0
         for weight, e in self.terms:
-            left = right = e.anomalies
-            if e.frame is not None and e.size <= len(e.values):
-                left = right = e.frame @ left
-            elif e.frame is not None:  # each group takes some columns of the small covariance
+            if e.frame is None:
+                left = right = e.anomalies
+            elif e.size <= len(e.values):
+                left = right = e.frame @ e.anomalies
+            else:  # each group takes some columns of the small covariance
                 columns = self.groups.part(len(e.values))
                 small = self.groups.sum(e.moments.copy())
                 left, right = e.frame[:, columns], e.frame @ small[:, columns]
@@ -112,5 +113,9 @@ def cov(ensemble: Ensemble | None) -> Covariance:
 
 
 def _slopes(ensemble: Ensemble) -> Array | None:
-    """Return the readings of the frame, if they are known and fewer than this group's members."""
-    return ensemble.frame_readings if len(ensemble.values) < len(ensemble.members) else None
+    """Return the readings of the frame, if they are known and fewer than every group's members.
+
+    All groups must choose alike, because an ensemble's means are collective.
+    """
+    fewest = ensemble.size // ensemble.groups.peers.size
+    return ensemble.frame_readings if len(ensemble.values) < fewest else None

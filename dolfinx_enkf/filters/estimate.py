@@ -88,7 +88,7 @@ class Estimate(Diagnostics):
 
     @property
     def mean(self) -> Any:
-        """The estimate of the state: a ``fem.Function``, or an array for a NumPy model."""
+        """The estimate of the state, as a ``fem.Function``, or an array for a NumPy model."""
         return self._wrap("mean", self._mean)
 
     @property

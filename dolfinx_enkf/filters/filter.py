@@ -213,8 +213,7 @@ class Filter(ABC):
         """Draw the ensembles. All start in the full space, unless the filter has no other level."""
         ensembles = [self._draw(number, time) for number in range(len(self.members))]
         state = self._adjusted(State(time, 0, restarted(ensembles)))
-        noisy = self.model_noise is not None or any(self.prediction.parameters.drifts)
-        if not noisy and not any(one.adds_spread for one in self.inflation):
+        if not self.prediction.noisy and not any(one.adds_spread for one in self.inflation):
             arguments.check_spread(ensembles)
         only_reduced = self.prediction.first_reduced == 0
         if first_data > time or only_reduced:  # a basis is needed before the first analysis

@@ -76,6 +76,9 @@ class Hybrid(Inflation):
         self._statics: weakref.WeakKeyDictionary[Setup, StaticCovariance]
         self._statics = weakref.WeakKeyDictionary()
 
+    def __repr__(self) -> str:
+        return "Hybrid()"
+
     def __call__(self, analysis: Analysis) -> None:
         setup, gain = analysis.setup, analysis.gain
         if setup not in self._statics:

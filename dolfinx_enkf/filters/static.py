@@ -96,13 +96,13 @@ class StaticCovariance:
     def _slopes(self, analysis: Analysis) -> Array:
         """Return the sensors' derivative along each sample, by differences."""
         setup, mean = self._setup, analysis.forecast[0].principal.mean()
-        share = setup.groups.share(self._samples.shape[1])
+        mine = self._samples[:, setup.groups.part(self._samples.shape[1])]
         sizes = total(
             setup.model.comm, [np.vdot(mean, mean), np.vdot(self._samples, self._samples)]
         )
         length = np.sqrt(sizes[0] / sizes[1]) if sizes.all() else 1.0
         step = length * (1.0 if setup.sensors.linear else 1e-4)
-        block = np.hstack([mean, mean + step * self._samples[:, share.start : share.stop]])
+        block = np.hstack([mean, mean + step * mine])
         with together(setup.groups.peers):
             readings = setup.sensors.observe(block, analysis.time)
         slopes = np.nan_to_num((readings[:, 1:] - readings[:, :1]) / step, posinf=0.0, neginf=0.0)

@@ -116,7 +116,7 @@ class Groups:
             return block
         rows = self._counts(len(block))
         whole = np.empty((rows.sum(), *block.shape[1:]))
-        counts = rows * int(np.prod(block.shape[1:]))
+        counts = (rows * int(np.prod(block.shape[1:]))).tolist()
         self.peers.Allgatherv(np.ascontiguousarray(block), (whole, counts))
         return whole
 

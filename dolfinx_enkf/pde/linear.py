@@ -179,6 +179,8 @@ class BlockSolve:
         halo = self._halo
         count = block.shape[1] if count is None else count
         out = blocks.empty(*block.shape) if out is None else out
+        if not count:  # a group's share can be empty, which MUMPS refuses
+            return out
         rhs = np.where(self._free, halo.reverse(block)[: halo.owned, :count], 0.0)
         broken = np.asarray(halo.comm.allreduce(1 * ~np.isfinite(rhs).all(axis=0))) > 0
         rhs[:, broken] = 0.0

@@ -187,7 +187,7 @@ class Galerkin:
         with together(groups.peers), np.errstate(all="ignore"):
             for value, step in zip(values, steps, strict=True):
                 value[...] = term.value(self._go_to(step))
-            for knot, step in enumerate(self._knots):
+            for knot, step in enumerate(self._knots.tolist()):
                 derivatives[:, knot] = term.derivatives(self._go_to(step), modes)
         values = groups.stack(values)
         derivatives = np.ascontiguousarray(np.moveaxis(groups.stack(derivatives), 0, -1))
@@ -279,11 +279,10 @@ def _trial_and_test(model: Model, frame: Frame) -> tuple[list[Array], Array]:
     modes, layout, constraints = basis.modes[:, :size], model.layout, model.constraints
     if constraints.has_multipliers or constraints.has_slaves:
         # A mode that came from a tiny residual meets the constraints only roughly.
-        share = groups.share(size)
         with together(groups.peers):
-            mine = model.constrain_changes(modes[:, share.start : share.stop])
+            mine = model.constrain_changes(modes[:, groups.part(size)])
             expanded = constraints.complete(mine, time, changes=True)
-        trial = [np.ascontiguousarray(groups.gather(x[:, : len(share)])) for x in expanded]
+        trial = [np.ascontiguousarray(groups.gather(x[:, : mine.shape[1]])) for x in expanded]
     else:
         trial = [np.ascontiguousarray(x[:, :size]) for x in layout.expand(modes)]
     # Weight the equations so that their time derivatives add up to the basis's inner product.
