@@ -146,7 +146,7 @@ def test_no_flags_give_the_papers_sizes(run_script):
     assert (options.principal, options.ancillary, options.tolerance) == (48, (1200,), (1e-3,))
     assert (options.cells, options.sensors**2, options.noise) == (64, 361, 1e-4)
     assert (options.times, options.late_times) == (range(1000, 2000), range(4000, 5001))
-    assert run("--filter enkf", lambda: read_flags(None))[0].principal == 256
+    assert run_script(lambda: read_flags(None), "--filter enkf")[0].principal == 256
 
 
 @pytest.mark.parametrize(
