@@ -46,7 +46,6 @@ READINGS = {
     "grading": Reading(grading=4.0),
     "forcing": Reading(forcing=lambda x: ufl.sin(ufl.pi * (x[1] - 1) / 2)),
     "whole-space": Reading(whole_space=True),
-    "whole-space-summed": Reading(whole_space=True, summed=True),
 }
 
 

@@ -18,7 +18,7 @@ from dolfinx_enkf.reduction.inner import InnerProduct
 from qge_arb_ml import make_problem
 from qge_figures import summarised
 from qge_options import Options
-from qge_readings import READINGS, BasisAsRead
+from qge_readings import READINGS, BasisAsRead, Reading
 
 TINY = "--cells 8 --spin-up 2 --realisations 2 --only multilevel/adaptive multilevel/EnKF"
 COLUMNS = ["seed", "window", "error", "spread", "basis_size", "full_order_steps"]
@@ -116,7 +116,7 @@ def test_every_reading_changes_the_run(run):
     last = table("out", "readings").groupby("label").last()
     assert set(last.index) == set(READINGS)
     assert last.time["late-truth"] == 5 * 2 + 1 + 3
-    others = last.drop(["ours", "whole-space", "whole-space-summed"])  # 132 members span 49 nodes
+    others = last.drop(["ours", "whole-space"])  # 132 members span 49 nodes
     assert (others.error != last.error["ours"]).all()
 
 
@@ -124,7 +124,7 @@ def test_a_reading_can_bound_the_sum_of_the_errors_and_start_from_the_whole_spac
     model, _ = make_problem(Options(cells=8))
     groups, inner = Groups(MPI.COMM_SELF, MPI.COMM_SELF), InnerProduct(model.mass, model.comm)
     training = da.Training(model, groups, inner, 1, 1.0, as_published=True)
-    surrogate = BasisAsRead(READINGS["whole-space-summed"], [1e-3], 20, memory=True)
+    surrogate = BasisAsRead(Reading(summed=True, whole_space=True), [1e-3], 20, memory=True)
     whole = surrogate.first(np.zeros((model.size, 3)), training)
     np.testing.assert_allclose(whole.project(whole.modes), np.eye(7 * 7), atol=1e-12)
     energies = 0.5 ** np.arange(49)  # of 500 snapshots; 0.5**10 is just under 1e-3
