@@ -177,6 +177,7 @@ def main() -> None:
     add("--out", type=Path, default=Path("results/paper"), help="(%(default)s)")
     add("--realisations", type=whole_number, default=4, help="seeds for each line (%(default)s)")
     add("--only", nargs="+", metavar="PANEL/LINE", help="lines to run, such as '*/adaptive'")
+    add("--draw-only", action="store_true", help="run nothing, and report what --out holds so far")
     add("--ranks-per-run", type=whole_number, default=1, help="the others do other runs (1)")
     for name, kind in CHANGES.items():
         add(f"--{name.replace('_', '-')}", type=kind, help="in place of the size's")
@@ -186,7 +187,8 @@ def main() -> None:
         out = writable_folder(flags.out)
 
     sweep = Sweep(lines, out / "runs", ranks)
-    sweep.run()
+    if not flags.draw_only:
+        sweep.run()
     if MPI.COMM_WORLD.rank == 0:
         stem = f"experiment-{flags.experiment}-{flags.size}"
         history = sweep.history()

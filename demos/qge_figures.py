@@ -13,7 +13,7 @@ LINE = ["panel", "label", "members"]
 ROWS = {
     "error": "relative error",
     "basis_size": "basis size",
-    "seconds": "seconds",
+    "seconds": "processor seconds",
     "full_order_steps": "full-order steps",
 }
 COSTS = {
@@ -26,6 +26,7 @@ COSTS = {
 def summarised(history: pd.DataFrame) -> pd.DataFrame:
     """Return a row for each line: its final error and its costs. A lost run's error is infinite."""
     runs = history.groupby([*LINE, "seed"], sort=False).agg(
+        window=("window", "last"),
         lost=("lost", "last"),
         error=("error", "last"),
         basis_size=("basis_size", "last"),
@@ -37,6 +38,8 @@ def summarised(history: pd.DataFrame) -> pd.DataFrame:
     runs.loc[runs.lost, ["basis_size", *COSTS]] = np.nan  # it was stopped early
     medians = {name: (name, "median") for name in ("basis_size", *COSTS)}
     lines = runs.groupby(LINE, sort=False).agg(
+        runs=("lost", "size"),
+        window=("window", "max"),
         lost=("lost", "sum"),
         error=("error", "median"),
         error_low=("error", "min"),
@@ -64,7 +67,7 @@ def draw_histories(history: pd.DataFrame) -> Figure:
         column[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
         column[0].legend(fontsize="small", framealpha=0.6)
     for axes, (name, title) in zip(grid[:, 0], ROWS.items(), strict=True):
-        if name == "error":
+        if name in ("error", "seconds"):
             axes.set(ylabel=title, yscale="log")
         else:
             axes.set(ylabel=title, ylim=(0, None))
@@ -74,7 +77,7 @@ def draw_histories(history: pd.DataFrame) -> Figure:
 def _band(axes: Axes, line: pd.DataFrame, name: str, *, color: str, label: str) -> None:
     """Draw one quantity. A cross marks where a run was lost; the band goes on without it."""
     values = line.groupby("window")[name].agg(["min", "median", "max"])
-    axes.plot(values.index, values["median"], color=color, label=label)
+    axes.plot(values.index, values["median"], color=color, lw=1.2, label=label)
     axes.fill_between(values.index, values["min"], values["max"], color=color, alpha=0.2, lw=0)
     if name == "error":
         ends = line[line.lost].groupby("seed").last()
@@ -96,5 +99,5 @@ def draw_costs(summary: pd.DataFrame) -> Figure:
         axes.set(xlabel=title, xscale="log", yscale="log")
         axes.xaxis.set_minor_formatter(NullFormatter())
     row[0].set_ylabel("relative error in the last window")
-    row[0].legend(fontsize="small")
+    figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure

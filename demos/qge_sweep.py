@@ -28,7 +28,8 @@ world = MPI.COMM_WORLD
 LOST = 10.0  # a run is stopped when its error is this many times the truth's norm
 COLUMNS = ["window", "time", "error", "spread", "basis_size", "seconds", "full_order_steps"]
 # For the expected time: costs in units of one full-order member's window.
-WINDOW_COST, REDUCED_MEMBER_COST = 50, 0.05
+WINDOW_COST = 50
+MEMBER_COSTS = {"full": 1.0, "fixed": 3.0, "adaptive": 0.08, "memoryless": 0.03}
 
 
 @dataclass(frozen=True)
@@ -82,24 +83,28 @@ class Sweep:
                     self._finish(options, self._run(options), f"{number}/{len(left)}")
 
     def history(self) -> pd.DataFrame:
-        """Return a row for each line, realisation and window. Seconds are processor time."""
+        """Return a row for each line, realisation and window so far. Seconds are processor time."""
         frames = []
         for line in self.lines:
             folder = self.folder(line.options)
+            if not (folder / "cost.csv").exists():
+                continue
             names = {"panel": line.panel, "label": line.label, "members": line.members}
             rows = pd.read_csv(folder / "history.csv", nrows=line.options.windows)
-            about = names | {"seed": line.options.seed, "lost": len(rows) < line.options.windows}
+            lost = _was_stopped(folder) and len(rows) < line.options.windows
+            about = names | {"seed": line.options.seed, "lost": lost}
             cost = pd.read_csv(folder / "cost.csv", names=["window", "seconds"])
             rows["seconds"] = rows.window.map(cost.groupby("window").seconds.last())
             frames.append(rows.assign(**about)[[*about, *COLUMNS]])
+        if not frames:
+            raise SystemExit(f"{self._root} holds none of these runs")
         return pd.concat(frames, ignore_index=True)
 
     def _is_finished(self, options: Options) -> bool:
         folder = self.folder(options)
         if not all((folder / name).exists() for name in ("outcome.txt", "history.csv", "cost.csv")):
             return False
-        stopped = (folder / "outcome.txt").read_text("utf-8") != "finished"
-        return stopped or len(pd.read_csv(folder / "history.csv")) >= options.windows
+        return _was_stopped(folder) or len(pd.read_csv(folder / "history.csv")) >= options.windows
 
     def _announce(self, runs: list[Options]) -> None:
         """Print the expected time, for runs that are sorted with the longest first."""
@@ -183,6 +188,11 @@ class Sweep:
 _shared_problem = functools.cache(make_problem)
 
 
+def _was_stopped(folder: Path) -> bool:
+    outcome = folder / "outcome.txt"
+    return outcome.exists() and outcome.read_text("utf-8") != "finished"
+
+
 def _take(ticket: Path) -> bool:
     """Tell whether this rank is the first to ask. Only one can make a folder."""
     try:
@@ -202,7 +212,7 @@ def _seconds_per_window(model: da.Model, members: int) -> float:
 
 
 def _cost(options: Options) -> float:
-    other = 1.0 if options.surrogate == "full" else REDUCED_MEMBER_COST
+    other = MEMBER_COSTS[options.surrogate]
     if options.filter == "enkf":
         members = options.principal * other
     else:

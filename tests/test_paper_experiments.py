@@ -70,9 +70,7 @@ def test_a_lost_run_is_stopped_and_counted(demo_folder, monkeypatch):
     assert len(sweep.history()) == 1
     summary = summarised(sweep.history())
     assert (summary.lost[0], summary.error[0]) == (1, np.inf)
-    assert "lost with 12+120" in str(
-        paper_experiments.draw_costs(summary).axes[0].get_legend().texts
-    )
+    assert "lost with 12+120" in str(paper_experiments.draw_costs(summary).legends[0].texts)
 
 
 def test_a_longer_sweep_goes_on_from_a_shorter_one(run, capsys):
@@ -84,6 +82,9 @@ def test_a_longer_sweep_goes_on_from_a_shorter_one(run, capsys):
     run(f"1 {TINY} --out whole --windows 3")
     assert "4 runs, of which 4 are finished" in capsys.readouterr().out
     assert (table("whole").window.max(), table("whole").lost.any()) == (2, False)
+    run("1 --cells 8 --spin-up 2 --out whole --draw-only")
+    rows = table("whole")
+    assert (set(rows.label), rows.window.max(), rows.lost.any()) == ({"EnKF", "adaptive"}, 3, False)
 
 
 @pytest.mark.parametrize("ranks_per_run", [1, pytest.param(2, marks=pytest.mark.slow)])
