@@ -51,15 +51,15 @@ def summarised(history: pd.DataFrame) -> pd.DataFrame:
 
 def draw_histories(history: pd.DataFrame) -> Figure:
     """Draw error, basis size and cost against the window, with a column for each panel."""
-    panels = history.groupby("panel", sort=False)
+    panels, labels = history.groupby("panel", sort=False), list(history.label.unique())
     figure = Figure(figsize=(4.8 * len(panels), 9.5), layout="constrained")
     grid = figure.subplots(
         len(ROWS), len(panels), sharex=True, sharey="row", height_ratios=(2, 1, 1, 1), squeeze=False
     )
     for column, (title, panel) in zip(grid.T, panels, strict=True):
         lines = panel.groupby(["label", "members"], sort=False)
-        for number, ((label, members), line) in enumerate(lines):
-            colour = "black" if label == "default" else f"C{number}"
+        for (label, members), line in lines:
+            colour = "black" if label == "default" else f"C{labels.index(label)}"
             for axes, name in zip(column, ROWS, strict=True):
                 _band(axes, line, name, color=colour, label=f"{label} ({members})")
         column[0].set_title(title)
