@@ -1,7 +1,7 @@
 """Count a settled window's collectives and bytes, and the work that does not shrink with ranks.
 
     python demos/qge_arb_ml.py --windows 401 --out results/settled
-    python benchmarks/communication.py results/settled 1 2 8 32 1x2
+    python benchmarks/communication.py results/settled 2 8 32 1x2
 
 A layout is a number of groups, or groups x ranks per member. Work is processor time outside our
 MPI calls, so it can be measured with more ranks than cores. Calls within a group that
@@ -27,7 +27,7 @@ import pandas as pd
 
 import dolfinx_enkf as da
 from dolfinx_enkf import stages
-from twin import Options, Twin, launch
+from twin import Options, Twin, launch, make_problem, sleep_until_all_arrive
 
 BUFFERS = ("Allreduce", "Allgather", "Allgatherv", "Alltoallv", "Reduce")
 OBJECTS = ("allreduce", "allgather", "bcast")
@@ -56,30 +56,37 @@ def counted(name: str) -> Callable[..., Any]:
     return method
 
 
-def measure(start: Path, windows: int, ranks_per_member: int) -> None:
-    """Go on from a run of the demo, and print the figures for one window as JSON."""
-    for name in (*BUFFERS, *OBJECTS):
-        setattr(CountingComm, name, counted(name))
-    world, history = MPI.COMM_WORLD, da.read_history(start)
-    cells = json.loads(history.attrs["settings"])["settings"]["cells"]
-    options = Options(cells=cells, spin_up=int(history.time[-1]) + 1, windows=windows + 2)
-    twin = Twin(options, ranks_per_member)
-    problem = twin.model, twin.sensors, twin.filter.prior
-    twin.filter = da.MultilevelEnKF(*problem, members=(48, 1200), comm=CountingComm(world))
-    run = twin.run(start)
-    next(run), next(run)  # these also build what later windows reuse
+def work(twin: Twin, start: Path, comm: MPI.Intracomm, ranks_per_member: int) -> np.ndarray:
+    """Go on from a checkpoint, and return this rank's milliseconds a window, by stage."""
+    model, sensors = make_problem(twin.options, ranks_per_member)
+    prior = da.priors.InverseLaplacian(model)
+    enkf = da.MultilevelEnKF(model, sensors, prior, members=(48, 1200), comm=comm)
+    run = enkf.assimilate(twin.data, start=da.read_checkpoint(start / "checkpoint.h5", enkf))
+    next(run)  # this window also builds what later ones reuse
     tally.clear()
     clock = SimpleNamespace(perf_counter=lambda: time.thread_time() - tally["waited"])
     with mock.patch.object(stages, "time", clock):
-        estimates = list(run)
-    del tally["waited"]
-    figures = {name: count / windows for name, count in tally.items()}
-    mine = [[1e3 * e.stage_seconds[name] for name in stages.NAMES] for e in estimates]
-    work = np.array(world.allgather(np.mean(mine, axis=0)))  # by rank and stage
-    figures |= {f"ms, {name}": ms for name, ms in zip(stages.NAMES, work.max(axis=0), strict=True)}
-    figures |= {"ms, busiest rank": work.sum(axis=1).max(), "ms, mean rank": work.sum() / len(work)}
+        seconds = [list(estimate.stage_seconds.values()) for estimate in run]
+    return 1e3 * np.mean(seconds, axis=0)
+
+
+def measure(start: Path, windows: int, ranks_per_member: int) -> None:
+    """Print the figures for one window as JSON, with work as a share of one rank's in this job."""
+    for name in (*BUFFERS, *OBJECTS):
+        setattr(CountingComm, name, counted(name))
+    world, done = MPI.COMM_WORLD, int(da.read_history(start).time[-1])
+    twin = Twin(Options(spin_up=done + 1, windows=windows + 1))
+    mine = work(twin, start, CountingComm(world), ranks_per_member)
+    figures = {name: count / windows for name, count in tally.items() if name != "waited"}
+    by_rank = np.array(world.allgather(mine))
     if world.rank == 0:
-        print(json.dumps(figures | {"basis": estimates[-1].basis_size}))
+        alone = work(twin, start, MPI.COMM_SELF, 1).sum()
+        shares = 100 * by_rank / alone
+        busiest = shares[shares.sum(axis=1).argmax()]
+        figures |= {f"% {name}": x for name, x in zip(stages.NAMES, busiest, strict=True)}
+        figures |= {"% busiest rank": busiest.sum(), "% mean rank": shares.sum() / world.size}
+        print(json.dumps(figures | {"ms on one rank": alone}))
+    sleep_until_all_arrive(world)
 
 
 def main() -> None:
@@ -87,8 +94,8 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("start", type=Path, help="the --out folder of a run of the demo")
-    parser.add_argument("layouts", nargs="*", default=["1", "2", "8", "32", "1x2"])
-    parser.add_argument("--windows", type=int, default=5, help="to average over")
+    parser.add_argument("layouts", nargs="*", default=["2", "8", "32", "1x2"])
+    parser.add_argument("--windows", type=int, default=4, help="to average over")
     parser.add_argument("--measure", type=int, help=argparse.SUPPRESS)
     flags = parser.parse_args()
     if flags.measure:
