@@ -24,10 +24,16 @@ from dolfinx_enkf.reduction.pod import pod
 from twin import Options, Twin
 
 
-def report(name: str, decompose: Callable[[], np.ndarray]) -> None:
-    """Print the time of a decomposition, and the error and orthogonality that it reaches."""
-    modes = decompose()
-    seconds = min(timeit.repeat(decompose, timer=time.process_time, number=1, repeat=3))
+def race(rivals: dict[str, Callable[[], np.ndarray]]) -> None:
+    """Time the decompositions in turns, and report the least of seven for each."""
+    timers = [timeit.Timer(decompose, timer=time.process_time) for decompose in rivals.values()]
+    seconds = np.min([[timer.timeit(1) for timer in timers] for _ in range(7)], axis=0)
+    for (name, decompose), least in zip(rivals.items(), seconds, strict=True):
+        report(name, least, decompose())
+
+
+def report(name: str, seconds: float, modes: np.ndarray) -> None:
+    """Print a time, and the error and orthogonality that the modes reach."""
     dual = mass @ modes
     rest = snapshots - modes @ (dual.T @ snapshots)
     lost = np.vdot(rest, mass @ rest) / energy
@@ -48,6 +54,10 @@ set_log_levels({"pymor": "ERROR"})
 
 for share in (1e-11, 1e-15):
     print(f"{snapshots.shape[0]} x {count} snapshots, to {share:g} of their energy")
-    report("ours", lambda share=share: pod(snapshots, inner, groups, share * energy / count).modes)
-    limits = {"rtol": 0.0, "l2_err": np.sqrt(share * energy)}
-    report("pyMOR", lambda limits=limits: their_pod(vectors, product, **limits)[0].to_numpy())
+    mean, limits = share * energy / count, {"rtol": 0.0, "l2_err": np.sqrt(share * energy)}
+    race(
+        {
+            "ours": lambda mean=mean: pod(snapshots, inner, groups, mean).modes,
+            "pyMOR": lambda limits=limits: their_pod(vectors, product, **limits)[0].to_numpy(),
+        }
+    )

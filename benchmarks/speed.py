@@ -92,11 +92,12 @@ def floors(twin: Twin, r: int) -> None:
     model, solver = twin.model, twin.model.stepper.solver
     n, whole, d = model.size, model.output_size, twin.sensors.size
     snapshots, reduced, q = 48 * STEPS, 1248, min(d, 48 + r)
+    kept = 3 * 48 + STEPS  # about three combinations of the steps, and each step's mean
     iterations = solver.iterations / (model.stepper.member_steps / 48)
     entries = solver._inverse.cost * whole + model.problem.residual.stiffness().nnz
     flops = {
         "full order": snapshots * iterations * (2 * entries + 60 * whole),  # 60 a cell, nonlinear
-        "POD": n * snapshots * (4 * r + snapshots) + reduced * STEPS * r**2,
+        "POD": n * (4 * STEPS * snapshots + kept * (4 * r + kept)) + reduced * STEPS * r**2,
         "reduced training": 2 * n * r**2 * 6 + 24 * STEPS * 2 * r * (n + whole),
         "reduced steps": 2 * reduced * STEPS * r**2,
         "analysis": 2 * q * (2 * n * (48 + r) + 2 * d * reduced),
