@@ -68,8 +68,8 @@ class Gain:
         """Move each member by the gain times its column of whitened misfits."""
         return self.add(ensemble, self.directions.T / (1 + self.variances[:, None]), misfits)
 
-    def add(self, ensemble: Ensemble, *amounts: Array) -> Ensemble:
-        """Add ``cross`` times the product of ``amounts``; to reduced members, its projection."""
+    def add(self, ensemble: Ensemble, amounts: Array, *more: Array) -> Ensemble:
+        """Add ``cross @ amounts``, times any more factors; to reduced members, its projection."""
         if (basis := ensemble.basis) is not None:
             if basis not in self._projected:
                 self._projected[basis] = ensemble.groups.dot(basis.dual, self.cross)
@@ -80,7 +80,7 @@ class Gain:
             factors = [ensemble.anomalies, mix]
         else:
             factors = [self.cross]
-        change = np.linalg.multi_dot([*factors, *amounts])
+        change = np.linalg.multi_dot([*factors, amounts, *more])
         change += ensemble.values
         return ensemble.with_values(change)
 

@@ -134,11 +134,8 @@ class _Modes:
             mix = image / np.linalg.norm(image)
         mode, dual = x @ mix, mx @ mix
         length = np.sqrt(total(self._world, mode.T @ dual))
-        self.modes, self.dual, self.energies = (
-            mode / length,
-            dual / length,
-            np.array([share * energy]),
-        )
+        self.modes, self.dual = mode / length, dual / length
+        self.energies = np.array([share * energy])
 
     def cover(self, x: Array, mx: Array, allowed: float) -> None:
         """Add modes until the squared errors of ``x``, whose dual is ``mx``, sum to ``allowed``."""
