@@ -6,14 +6,17 @@
 ARG BASE=ghcr.io/fenics/dolfinx/dolfinx:v0.11.0
 FROM ${BASE}
 
-RUN useradd --create-home enkf
-WORKDIR /home/enkf/dolfinx_enkf
-COPY --chown=enkf:enkf . .
+# Apptainer runs the image as whoever starts it, so the package lies where everyone can read it.
+WORKDIR /opt/dolfinx_enkf
+COPY . .
 
 # No "wheels" extra: the image's own MPI and PETSc are the ones to use.
 RUN python3 -m pip install --no-cache-dir --editable ".[test]" \
+    && useradd --create-home enkf \
     && mkdir -p results \
-    && chown -R enkf:enkf /home/enkf
+    && chown -R enkf:enkf . \
+    && chmod -R a+rX . \
+    && ln -s /opt/dolfinx_enkf /home/enkf/dolfinx_enkf
 
 USER enkf
 # An empty VENV tells the Makefile to install nothing, and to use the image's Python.

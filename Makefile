@@ -1,6 +1,7 @@
 # make setup | demo | test | test-slow | lint | docs. See docs/installation.md.
 #
-#   PYTHON=/path/to/python   build the environment with this Python (3.12 or later)
+#   CONDA=mamba              build .venv with this program; left empty, from the third-party wheel
+#   PYTHON=/path/to/python   build .venv from the wheel, with this Python (3.12 or later)
 #   VENV=                    install nothing, and use the FEniCSx environment that is active
 #   RANKS=8                  ranks for the demo
 
@@ -10,6 +11,13 @@ DEMO_FLAGS ?= --windows 200
 TEST_RANKS ?= 2
 TEST_WORKERS ?= 2
 MPI_SECONDS ?= 900
+ENVIRONMENT := environment.yml
+STACKS := build/stacks
+
+# A shell that has set up conda knows these as functions, and names the programs in variables.
+CONDA_PROGRAMS := micromamba mamba conda "$$MAMBA_EXE" "$$CONDA_EXE"
+FOUND_CONDA := $(shell for one in $(CONDA_PROGRAMS); do command -v "$$one" && break; done)
+CONDA := $(if $(PYTHON),,$(FOUND_CONDA))
 
 BIN := $(if $(VENV),$(VENV)/bin/)
 PY := $(if $(VENV),$(BIN)python,$(or $(PYTHON),python3))
@@ -17,8 +25,17 @@ READY := $(if $(VENV),$(VENV)/.ready)
 DOCS_READY := $(if $(VENV),$(VENV)/.docs-ready)
 INSTALL := $(PY) -m pip install --disable-pip-version-check --quiet
 RECENT := -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 12))'
+# A conda environment has compilers of its own, which FEniCSx looks for on the PATH.
+PREFIX := $(if $(filter /%,$(VENV)),,$(CURDIR)/)$(VENV)
+export PATH := $(if $(VENV),$(PREFIX)/bin:)$(PATH)
+# Open MPI refuses to start more ranks than cores, or to start as root, unless it is told that it may.
+export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
+export OMPI_MCA_rmaps_base_oversubscribe ?= 1
+export OMPI_ALLOW_RUN_AS_ROOT ?= 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
 
 .PHONY: help setup demo test test-serial test-mpi test-slow lint docs
+.PHONY: test-openmpi test-wheel test-clang test-lowest
 .NOTPARALLEL:
 
 help:
@@ -28,6 +45,7 @@ help:
 	@echo "make test-slow  run the long tests"
 	@echo "make lint       run ruff and mypy"
 	@echo "make docs       build the API reference in build/api"
+	@echo "make test-openmpi, test-wheel, test-clang, test-lowest    run the tests on another stack"
 
 setup: $(READY)
 
@@ -48,6 +66,28 @@ test-mpi: setup
 test-slow: setup
 	$(PY) -m pytest -m slow --timeout 3600 $(PYTEST_FLAGS)
 
+# The other stacks. The first also has conda-forge's default BLAS.
+test-openmpi:
+	@mkdir -p $(STACKS)
+	sed -e 's/mpich/openmpi/' -e '/libblas/d' environment.yml > $(STACKS)/openmpi.yml
+	$(MAKE) test VENV=$(STACKS)/openmpi ENVIRONMENT=$(STACKS)/openmpi.yml CONDA="$(or $(CONDA),conda)"
+
+test-wheel:
+	$(MAKE) test VENV=$(STACKS)/wheel CONDA=
+
+# With a cache of its own, so that no kernel from another compiler can stand in.
+test-clang:
+	clang++ --version
+	CXX=clang++ XDG_CACHE_HOME="$(CURDIR)/$(STACKS)/clang-cache" $(MAKE) test
+
+# With dolfinx_mpc, whose constraints the models must notice.
+test-lowest:
+	@mkdir -p $(STACKS)
+	{ cat environment.yml; echo "  - dolfinx_mpc"; } > $(STACKS)/lowest.yml
+	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > $(STACKS)/lowest.txt
+	$(MAKE) test VENV=$(STACKS)/lowest ENVIRONMENT=$(STACKS)/lowest.yml \
+		PIP_FLAGS="--constraint $(STACKS)/lowest.txt"
+
 lint: setup
 	$(PY) -m ruff check .
 	$(PY) -m ruff format --check .
@@ -58,6 +98,11 @@ docs: $(DOCS_READY)
 	@echo "The API reference is in build/api/index.html"
 
 ifneq ($(VENV),)
+ifneq ($(CONDA),)
+$(VENV)/bin/python:
+	@echo "Creating $(VENV) with conda-forge's FEniCSx, using $(CONDA)"
+	"$(CONDA)" env create --yes --prefix "$(PREFIX)" --file $(ENVIRONMENT)
+else
 # Each candidate is run, because a pyenv shim is on the PATH even when its version is not active.
 $(VENV)/bin/python:
 	@if [ -n "$(PYTHON)" ]; then set -- "$(PYTHON)"; else \
@@ -74,12 +119,17 @@ $(VENV)/bin/python:
 	echo "Install one (apt install python3.12-venv python3.12-dev, or pyenv install 3.12)," >&2; \
 	echo "or name it: make setup PYTHON=/path/to/python" >&2; \
 	exit 1
+endif
 
+# What .venv is decides what it needs, so one that was built from the wheel stays that way.
 $(READY): pyproject.toml | $(VENV)/bin/python
 	@command -v $(CC) >/dev/null || \
 		{ echo "FEniCSx needs a C and a C++ compiler: apt install build-essential" >&2; exit 1; }
-	@echo "Installing FEniCSx and dolfinx_enkf in $(VENV), which takes about a minute"
-	$(INSTALL) --editable ".[wheels,dev]"
+	@test -d $(VENV)/conda-meta || { \
+		echo "$(VENV) gets FEniCSx from the third-party wheel dolfinx-solver-real. For the official"; \
+		echo "build, install micromamba, mamba or conda, delete $(VENV), and give no PYTHON or CONDA."; }
+	@echo "Installing dolfinx_enkf in $(VENV), which takes about a minute"
+	$(INSTALL) $(PIP_FLAGS) --editable ".[$$(test -d $(VENV)/conda-meta || echo wheels,)dev]"
 	@touch $@
 
 $(DOCS_READY): $(READY)

@@ -2,31 +2,42 @@
 
 import os
 
+_SERIES = "0.11"  # the fast path reads the internals of this release of FFCx and DOLFINx
 _ADVICE = (
-    "dolfinx_enkf needs DOLFINx 0.11 with mpi4py, petsc4py and slepc4py, and could not import "
-    "them ({error}). Activate your FEniCSx environment (conda, Spack or the official image). If "
-    'you have none, run `pip install ".[wheels]"` in a clone of dolfinx_enkf, with Python 3.12 '
-    "or later."
+    f"dolfinx_enkf needs DOLFINx {_SERIES} with mpi4py, petsc4py and slepc4py, {{problem}}. "
+    "Activate your FEniCSx environment (conda, Spack or the official image). If you have none, "
+    "run `make setup` in a clone of dolfinx_enkf, which installs conda-forge's. Without conda, "
+    '`pip install ".[wheels]"` there brings a third-party build, for Python 3.12 or later.'
 )
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 
 try:
     from mpi4py import MPI  # noqa: F401
 
-    import dolfinx  # noqa: F401
+    import dolfinx
     from petsc4py import PETSc  # noqa: F401
     from slepc4py import SLEPc  # noqa: F401
 except (ImportError, RuntimeError) as error:
-    raise ImportError(_ADVICE.format(error=error)) from error
+    raise ImportError(_ADVICE.format(problem=f"and could not import them ({error})")) from error
+
+if dolfinx.__version__.split(".")[:2] != _SERIES.split("."):
+    raise ImportError(_ADVICE.format(problem=f"but found DOLFINx {dolfinx.__version__}"))
 
 
-def _pin_blas() -> None:
-    """Give each BLAS library one thread, unless the user has chosen a number."""
+def _pin_threads() -> None:
+    """Give BLAS, and the OpenMP that MUMPS uses, one thread, unless the user has chosen a number.
+
+    The ranks fill the cores already.
+    """
     import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that it is pinned too)
-    from threadpoolctl import threadpool_limits
+    from threadpoolctl import threadpool_info, threadpool_limits
 
-    if not any(name in os.environ for name in _THREAD_VARIABLES):
-        threadpool_limits(limits=1, user_api="blas")
+    if "OMP_NUM_THREADS" in os.environ:
+        return
+    if not any(name in os.environ for name in _BLAS_VARIABLES):
+        threadpool_limits(limits=1)
+    elif not any(pool.get("threading_layer") == "openmp" for pool in threadpool_info()):
+        threadpool_limits(limits=1, user_api="openmp")
 
 
-_pin_blas()
+_pin_threads()

@@ -59,6 +59,17 @@ class Dynamics(ABC):
         A member that fails is NaN from then on. ``block`` is left as it is.
         """
 
+    @property
+    def why_failed(self) -> str | None:
+        """The likely cause of the last member's failure, if the model has found one."""
+        return None
+
+    def starts_at(self, time: float) -> None:  # noqa: B027
+        """Note that a run starts at ``time``, so that its data may be undefined before."""
+
+    def agree_on_method(self, comm: MPI.Intracomm) -> None:  # noqa: B027
+        """Make the copies of this model on all ranks of ``comm`` compute in the same way."""
+
     def times(self, start: float, end: float) -> Array:
         """Cut ``[start, end]`` into the fewest equal steps that are no longer than ``dt``."""
         if end < start:
@@ -221,7 +232,8 @@ def advance_one(model: Dynamics, state: Array, t0: float, t1: float) -> Array:
     last = state[:, None]
     for time, last in zip(times[1:], model.steps(last, times), strict=True):  # noqa: B020
         if model.comm.allreduce(not np.isfinite(last).all()):
-            raise ConvergenceError(f"member 0 did not converge in the step to time {time:g}")
+            cause = f": {model.why_failed}" if model.why_failed else ""
+            raise ConvergenceError(f"member 0 did not converge in the step to time {time:g}{cause}")
     return last
 
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dolfinx_enkf.dynamics import Dynamics
-from dolfinx_enkf.parallel import Array, Groups, Indices, together
+from dolfinx_enkf.parallel import Array, Groups, Indices, together, unlimited
 from dolfinx_enkf.stored_files import create_sealed, open_sealed
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class RowOrder:
 
     def __init__(self, model: Dynamics, groups: Groups) -> None:
         self.model, self.groups = model, groups
-        pieces = groups.mesh.allgather(np.asarray(model.labels, dtype=np.int64))
+        pieces = unlimited(groups.mesh).allgather(np.asarray(model.labels, dtype=np.int64))
         self.labels, places = np.unique(np.concatenate(pieces), return_inverse=True)
         self.count = len(places)
         if len(self.labels) != self.count:
@@ -105,7 +105,7 @@ class Store:
         height = self._order.count if rows else len(block)
         self.on_file(lambda file: file.create_dataset(name, (width, height), "f8").name)
         for piece, mine, where in self._pieces(width, height, members):
-            sent = groups.world.gather(None if where is None else block[:, mine])
+            sent = unlimited(groups.world).gather(None if where is None else block[:, mine])
             spots = self._spots(where, rows)
             with together(groups.world):
                 if self._file is not None and sent is not None:
@@ -127,7 +127,7 @@ class Store:
                 if self._file is not None:
                     whole = self._file[name][piece]
                     sent = [None if spot is None else whole[spot].T for spot in spots]
-            if (values := groups.world.scatter(sent)) is not None:
+            if (values := unlimited(groups.world).scatter(sent)) is not None:
                 block[:, mine] = values
         if not members:
             groups.peers.Bcast(block)

@@ -14,6 +14,12 @@ import pytest
 from hypothesis import settings
 from petsc4py import PETSc
 
+# Open MPI must be told that it may start more ranks than there are cores, and run as root.
+os.environ.setdefault("PRTE_MCA_rmaps_default_mapping_policy", ":oversubscribe")
+os.environ.setdefault("OMPI_MCA_rmaps_base_oversubscribe", "1")
+os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT", "1")
+os.environ.setdefault("OMPI_ALLOW_RUN_AS_ROOT_CONFIRM", "1")
+
 # Every rank must draw the same examples, and the first call of a test may compile a form.
 settings.register_profile("suite", derandomize=True, deadline=None, database=None)
 settings.load_profile("suite")

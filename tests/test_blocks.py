@@ -1,6 +1,6 @@
 """The compiled arithmetic on blocks, and its NumPy twin, against dense algebra."""
 
-from contextlib import nullcontext
+from contextlib import contextmanager
 from unittest import mock
 
 import numpy as np
@@ -16,8 +16,17 @@ seeded = settings(max_examples=40, deadline=None, derandomize=True, database=Non
 shapes = given(st.integers(1, 40), st.integers(1, 110), st.integers(0, 99), st.booleans())
 
 
-def kernels(compiled):
-    return nullcontext() if compiled else mock.patch.object(blocks, "kernels", lambda: None)
+@contextmanager
+def kernels(compiled, *names):
+    """Run with or without the kernels, and check that exactly those named are called."""
+    assert blocks.why_no_kernels() is None
+    library = blocks.kernels() if compiled else None
+    with (
+        mock.patch.object(blocks, "kernels", lambda: library),
+        mock.patch.object(blocks, "call", wraps=blocks.call) as call,
+    ):
+        yield
+    assert {one.args[0].__name__ for one in call.mock_calls} == set(names if compiled else ())
 
 
 def random_matrix(rng, rows, columns):
@@ -31,10 +40,16 @@ def test_products_sums_and_squares(rows, columns, seed, compiled):
     matrix, x = random_matrix(rng, 7, rows), rng.standard_normal((rows, columns))
     y, wide = rng.standard_normal((7, columns)), blocks.padded(x)
     labels = rng.integers(3, size=rows, dtype=np.int32)
-    with kernels(compiled):
+    weights = rng.standard_normal((2, wide.shape[1]))
+    with kernels(compiled, "multiply", "combine", "squares", "dots", "combine_columns"):
+        dots = blocks.dots([wide, wide**2], wide, 2 * wide)
+        mixed = blocks.combine_columns(weights, [wide, wide**2], 3 * wide)
         product = blocks.multiply(blocks.compact(matrix), np.asfortranarray(x), plus=y)
         combined = blocks.combine([2, -0.5], [wide, wide**2])
         squares = blocks.squares(wide, labels, 3)
+    powers = np.array([(wide**k).sum(axis=0) for k in (2, 3)])
+    np.testing.assert_allclose(dots, powers[:, None] * [[1], [2]], atol=1e-11)
+    np.testing.assert_allclose(mixed, (3 + weights[0] + weights[1] * wide) * wide, atol=1e-12)
     np.testing.assert_allclose(product, matrix @ x + y, atol=1e-12)
     np.testing.assert_allclose(combined[:, :columns], 2 * x - x**2 / 2, atol=1e-12)
     np.testing.assert_allclose(squares[:, :columns], np.eye(3)[labels].T @ x**2)
@@ -51,7 +66,7 @@ def test_lu_of_a_badly_scaled_matrix(rough, tolerance, rows, columns, seed, comp
     )
     x = rng.standard_normal((rows, columns)) * free[:, None]
     rhs = np.where(free[:, None], matrix @ x, np.nan)
-    with kernels(compiled):
+    with kernels(compiled, "solve", *["multiply"] * rough):
         solution = BlockLU(blocks.compact(matrix), free, rough=rough).solve(blocks.padded(rhs))
     np.testing.assert_allclose(solution[:, :columns], x, atol=tolerance)
 

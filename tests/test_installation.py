@@ -28,11 +28,49 @@ def test_without_fenicsx_the_import_error_says_how_to_get_it(missing):
     assert 'pip install ".[wheels]"' in last
 
 
+def test_another_release_of_dolfinx_is_refused():
+    script = (
+        "from mpi4py import MPI; import dolfinx as d; d.__version__ = '0.10.0'; import dolfinx_enkf"
+    )
+    last = call(sys.executable, "-c", script, check=False).stderr.splitlines()[-1]
+    assert last.startswith("ImportError: dolfinx_enkf needs DOLFINx 0.11")
+    assert "found DOLFINx 0.10.0" in last
+
+
+@pytest.mark.parametrize(("chosen", "threads"), [({}, "{1}"), ({"OMP_NUM_THREADS": "2"}, "{2}")])
+def test_blas_and_openmp_get_one_thread_unless_the_user_chooses(chosen, threads):
+    script = (
+        "import dolfinx_enkf, threadpoolctl\n"
+        "pools = [p for p in threadpoolctl.threadpool_info() if p['internal_api'] != 'blis']\n"
+        "print({max(p['num_threads'] for p in pools)})"
+    )
+    plain = {name: value for name, value in os.environ.items() if "_NUM_THREADS" not in name}
+    if len(os.sched_getaffinity(0)) < 2:
+        pytest.skip("one core gives one thread anyway")
+    assert call(sys.executable, "-c", script, env=plain | chosen).stdout.strip() == threads
+
+
+def make(*arguments, path=os.environ["PATH"], **options):
+    """Run make as a user would, without the settings of the make that runs these tests."""
+    return call("make", *arguments, cwd=ROOT, env={"PATH": path}, **options)
+
+
+@pytest.mark.parametrize("program", ["micromamba", "mamba", "conda", None])
+def test_make_takes_the_official_build_if_it_can(program, tmp_path):
+    for name in ("make", "sh"):
+        (tmp_path / name).symlink_to(shutil.which(name))
+    if program:
+        (tmp_path / program).touch(0o755)
+    planned = make("--dry-run", "setup", f"VENV={tmp_path}/venv", path=str(tmp_path)).stdout
+    assert (f'{program}" env create --yes --prefix "{tmp_path}/venv"' in planned) == bool(program)
+    assert ("-m venv" in planned) == (not program)
+
+
 def test_make_says_what_to_install_when_python_is_too_old(tmp_path):
     old = tmp_path / "python"
     old.write_text("#!/bin/sh\nexit 1\n")
     old.chmod(0o755)
-    done = call("make", "setup", f"PYTHON={old}", f"VENV={tmp_path}/venv", check=False, cwd=ROOT)
+    done = make("setup", f"PYTHON={old}", f"VENV={tmp_path}/venv", check=False)
     assert done.returncode
     assert f"{old} is not Python 3.12 or later" in done.stderr
     assert not (tmp_path / "venv").exists()

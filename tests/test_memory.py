@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import dolfinx_enkf as da
+from dolfinx_enkf.filters.memory import cgroup_limits
 
 pytestmark = pytest.mark.mpi
 
@@ -28,3 +29,19 @@ def test_the_limit_can_be_set(monkeypatch):
     monkeypatch.setenv("DOLFINX_ENKF_MEMORY_GB", "plenty")
     with pytest.raises(ValueError, match="positive number of gigabytes"):
         build(100, 10)
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        ("0::/job/step", {"job/memory.max": 5000, "job/step/memory.max": "max"}),
+        ("4:memory:/job/step", {"memory/job/memory.limit_in_bytes": 5000}),
+        ("4:memory:/docker/1f", {"memory/memory.limit_in_bytes": 5000, "memory.max": 7}),
+    ],
+    ids=["version 2", "version 1", "version 1 in a container"],
+)
+def test_the_limit_of_a_batch_job_or_container(line, files, tmp_path):
+    for name, content in {**files, "own": f"3:cpu,cpuacct:/job\n{line}"}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    assert list(cgroup_limits(tmp_path / "own", tmp_path)) == [5000]

@@ -9,6 +9,9 @@ from petsc4py import PETSc
 
 import dolfinx_enkf as da
 from dolfinx_enkf.models import qge
+from dolfinx_enkf.pde import blocks
+from dolfinx_enkf.pde.linear import BlockSolve
+from dolfinx_enkf.pde.options import Options
 
 pytestmark = pytest.mark.mpi
 
@@ -230,3 +233,14 @@ def test_a_block_of_several_batches_steps_as_its_members_do_alone():
         alone = np.array(list(model.steps(block[:, [column]], times)))
         np.testing.assert_allclose(together[:, :, [column]], alone, atol=1e-7)
     assert np.isnan(together[:, :, 60]).all()
+
+
+def test_a_linear_solve_that_fails_is_noticed_in_any_column():
+    model = forms.shared(forms.cubic)
+    halo, free = model.problem.halo, ~model.problem.fixed
+    options = Options({"ksp_type": "cg", "pc_type": "none", "ksp_max_it": 1})
+    solve = BlockSolve(model.problem.residual.stiffness(), halo, free, options)
+    loads = np.outer(np.sin(halo.indices), [1.0, 0.0])  # the last column converges at once
+    solutions = solve(blocks.padded(loads), None, 2)
+    assert np.isnan(solutions[:, 0]).all()
+    assert not solutions[:, 1].any()

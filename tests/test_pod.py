@@ -141,6 +141,12 @@ def test_no_mode_is_round_off(space, scale):
     assert space.error(snapshots / scale, found.modes) < 1e-28
 
 
+def test_no_true_mode_is_taken_for_round_off(space):
+    spectrum = [1.0, 1e-3, 1e-6, 1e-10]
+    sizes = {space.pod(space.snapshots(spectrum, 30, k), 0.0).modes.shape[1] for k in range(150)}
+    assert sizes == {4}
+
+
 def test_zero_and_duplicate_snapshots_add_no_modes(space):
     two = space.snapshots([1.0, 0.5], 2)
     found = space.pod(np.hstack([two, 0 * two, two, -3 * two]), 0.0)

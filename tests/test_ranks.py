@@ -48,3 +48,16 @@ def test_an_error_on_one_rank_ends_the_job(mpirun, place, ranks, ranks_per_membe
     done = mpirun(ranks, JOBS, f"failing_{place}", ranks_per_member, timeout=120, check=False)
     assert done.returncode != 0
     assert f"the {place}'s own words" in done.stderr
+
+
+@pytest.mark.slow
+def test_a_result_of_over_two_gigabytes_is_shared(mpirun):
+    """As the eigenvectors for 17,000 readings are."""
+    script = (
+        "from mpi4py import MPI\n"
+        "import numpy as np\n"
+        "from dolfinx_enkf.parallel import Groups\n"
+        "groups = Groups(MPI.COMM_WORLD, MPI.COMM_SELF)\n"
+        "print(groups.agreed(lambda: np.ones(17_000**2)).sum() == 17_000**2)"
+    )
+    assert mpirun(2, "-c", script).stdout.count("True") == 2

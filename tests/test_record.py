@@ -2,7 +2,9 @@
 
 import csv
 import json
+import os
 import signal
+from pathlib import Path
 from urllib.parse import unquote
 
 from mpi4py import MPI
@@ -187,3 +189,25 @@ def test_signal_handlers_are_given_back(tmp_path):
         assert signal.getsignal(signal.SIGTERM) != before
         break
     assert signal.getsignal(signal.SIGTERM) == before
+
+
+def test_the_history_gives_back_every_digit(tmp_path):
+    times = np.sort(np.random.default_rng(0).random(40))
+    list(da.record(decay(), [(time, [0.0, 0.0]) for time in times], tmp_path, progress="off"))
+    assert da.read_history(tmp_path)["time"].values.tolist() == times.tolist()
+
+
+def test_a_checkpoint_and_the_history_reach_the_disk_before_it_appears(tmp_path, monkeypatch):
+    synced, fsync, before = set(), os.fsync, []
+    monkeypatch.setattr(os, "fsync", lambda file: (synced.add(os.fstat(file).st_ino), fsync(file)))
+    rename = Path.replace
+
+    def checked(source, target):
+        if target.name == "checkpoint.h5":
+            before.append({x.stat().st_ino for x in (source, tmp_path / "history.csv")} <= synced)
+            synced.clear()
+        return rename(source, target)
+
+    monkeypatch.setattr(Path, "replace", checked)
+    list(da.record(decay(), ROWS, tmp_path, progress="off"))
+    assert before == [True, True]

@@ -29,8 +29,7 @@ def test_the_synthetic_soil_is_recovered(demo, tmp_path):
     error, interpolation, inside = text.split("held out")[1].split()[:3]
     assert float(error) < min(1.5 * 0.2, float(interpolation) / 3)  # 0.2 K is the sensors' noise
     assert da.read_history(tmp_path)["mean_topsoil"].median() == pytest.approx(0.03, rel=0.15)
-    if not 85 < float(inside.rstrip("%")) < 95:
-        pytest.xfail(f"a known shortfall: the 90% band holds {inside} of the held-out readings")
+    assert 85 < float(inside.rstrip("%")) < 95
 
 
 def test_held_out_depths_do_not_reach_the_filter(demo, tmp_path):

@@ -11,6 +11,8 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from mpi4py import MPI
+
 import meshio
 import numpy as np
 import pytest
@@ -119,7 +121,11 @@ def test_a_second_signal_acts_at_once(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     ("number", "ranks", "ranks_per_member"),
-    [(signal.SIGTERM, 2, 2), pytest.param(signal.SIGINT, 3, 1, marks=pytest.mark.slow)],
+    [
+        (signal.SIGTERM, 2, 2),
+        (signal.SIGUSR1, 2, 1),
+        pytest.param(signal.SIGINT, 3, 1, marks=pytest.mark.slow),
+    ],
 )
 def test_a_signal_to_mpirun_leaves_a_checkpoint(tmp_path, number, ranks, ranks_per_member):
     out = tmp_path / "run"
@@ -130,6 +136,9 @@ def test_a_signal_to_mpirun_leaves_a_checkpoint(tmp_path, number, ranks, ranks_p
         process.send_signal(number)
         log = process.communicate(timeout=120)[1]
     assert process.returncode != 0
+    if MPI.get_vendor()[0] == "Open MPI" and number != signal.SIGUSR1:
+        assert finish(out) >= 1  # its mpirun kills the ranks at once, so an earlier one may serve
+        return
     assert log.count(f"Stopped by {number.name}") == log.count("window 1/1000") == 1
     written = da.read_history(out).sizes["time"]
     assert finish(out) == written

@@ -95,6 +95,7 @@ class Filter(ABC):
         self.model_noise, self._hooks = model_noise, Hooks(after_analysis, model)
         self.setup = Setup(model, sensors, prior, Groups(comm, model.comm), self.covariance)
         arguments.check_run(self.setup, self.members, self.seed, self.analysis, self.inflation)
+        model.agree_on_method(comm)
         first_reduced = arguments.first_reduced_level(self.surrogate, len(self.members))
         local = localisation is not None and localisation.radius < np.inf
         check_memory(
@@ -211,6 +212,7 @@ class Filter(ABC):
 
     def _initial(self, time: float, first_data: float) -> State:
         """Draw the ensembles. All start in the full space, unless the filter has no other level."""
+        self.model.starts_at(time)
         ensembles = [self._draw(number, time) for number in range(len(self.members))]
         state = self._adjusted(State(time, 0, restarted(ensembles)))
         if not self.prediction.noisy and not any(one.adds_spread for one in self.inflation):

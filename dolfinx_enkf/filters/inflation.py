@@ -17,6 +17,7 @@ from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.priors.prior import Prior
 
 _MEMORY = 20  # analyses over which the sensors must hold a variance in check
+_BEYOND_CHANCE = 3.0  # standard errors by which they must do so, as the ceiling never falls again
 
 
 class Inflation(ABC):
@@ -140,14 +141,19 @@ def _capped(
         margin: How far above the first forecast's variance the ceiling starts.
     """
     fields, forecast = analysis.fields, _variance(analysis.forecast[level])
-    ceiling_key, balance_key = (f"{name} {what} {level}" for what in ("ceiling", "balance"))
+
+    def recent(what: str, value: Array) -> Array:
+        key = f"{name} {what} {level}"
+        fields[key] = (1 - 1 / _MEMORY) * fields.get(key, 0) + value / _MEMORY
+        return fields[key]
+
     # The mean of recent gains of variance, since a single analysis removes some by chance.
     gained = np.log(_ratio(wanted, forecast).clip(1e-3, 1e3))
-    fields[balance_key] = balance = (1 - 1 / _MEMORY) * fields.get(
-        balance_key, 0
-    ) + gained / _MEMORY
-    ceiling = fields.get(ceiling_key, forecast + margin)
-    fields[ceiling_key] = ceiling = np.where(balance < 0, np.maximum(ceiling, forecast), ceiling)
+    standard_error = np.sqrt(recent("scatter", gained**2) / (2 * _MEMORY - 1))
+    held = recent("balance", gained) < -_BEYOND_CHANCE * standard_error
+    key = f"{name} ceiling {level}"
+    ceiling = fields.get(key, forecast + margin)
+    fields[key] = ceiling = np.where(held, np.maximum(ceiling, forecast), ceiling)
     return np.minimum(wanted, np.maximum(ceiling, np.minimum(now, forecast)))
 
 

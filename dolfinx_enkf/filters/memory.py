@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from mpi4py import MPI
@@ -68,11 +68,23 @@ def available_gigabytes() -> float:
             return checks.positive(VARIABLE, float(os.environ[VARIABLE]))
         except ValueError as error:
             raise ValueError(f"{VARIABLE} must be a positive number of gigabytes") from error
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    root, own = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-    lines = own.read_text().splitlines() if own.exists() else []
-    group = root / next((line[4:] for line in lines if line.startswith("0::/")), "")
-    for file in (folder / "memory.max" for folder in (group, *group.parents)):
-        if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits) / 1e9
+    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min([machine, *cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))]) / 1e9
+
+
+def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
+    """Yield the bytes that a process's control groups and their parents allow, in either version.
+
+    Args:
+        membership: The file with a line ``number:controllers:path`` for each of its groups.
+        root: Where the groups are mounted. A container sees only its own there, as the top one.
+    """
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        _, controllers, path = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        group = Path(path.lstrip("/"))
+        for file in (root / controllers / folder / name for folder in (group, *group.parents)):
+            if os.access(file, os.R_OK) and (text := file.read_text().strip()).isdigit():
+                yield int(text)

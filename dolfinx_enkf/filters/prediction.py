@@ -9,6 +9,7 @@ from itertools import islice
 import numpy as np
 
 from dolfinx_enkf.filters.ensemble import Ensemble, Level, Levels, restarted
+from dolfinx_enkf.filters.noise import unrelated_to_constants
 from dolfinx_enkf.filters.recovery import lost_members, norms, recover
 from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import State
@@ -154,8 +155,9 @@ class _Segment:
         return replace(state, levels=levels, basis=basis)
 
     def _full_order(self, ensemble: Ensemble, level: int) -> Ensemble:
+        noise = self._full_noise(ensemble, level)
         with self.watch("full order"), together(self.groups.peers):
-            [block] = deque(self._states(ensemble, level), maxlen=1)
+            [block] = deque(self._states(ensemble, level, noise), maxlen=1)
         return ensemble.with_states(block)
 
     def _lead(
@@ -169,7 +171,7 @@ class _Segment:
         """
         entries = ensemble.size * self.groups.mesh.allreduce(self.model.size)
         held = max(1, min(_SNAPSHOTS // ensemble.size, _SNAPSHOT_ENTRIES // entries))
-        trajectory = self._states(ensemble, 0)
+        trajectory = self._states(ensemble, 0, self._full_noise(ensemble, 0))
         means = [ensemble.mean() - self.offsets[0]]
         for chunk in blocks.batches(self.steps, held):
             with self.watch("full order"), together(self.groups.peers):
@@ -187,15 +189,14 @@ class _Segment:
                     basis = self.plan.surrogate.inflate(basis, snapshots, training)
         return ensemble, basis, self.groups.dot(basis.dual, np.hstack(means)).T
 
-    def _states(self, ensemble: Ensemble, level: int) -> Iterator[Array]:
+    def _states(self, ensemble: Ensemble, level: int, noise: Array | None) -> Iterator[Array]:
         """Yield the members after each full-order step, with their noise after the last."""
         self.report.full_order_steps += ensemble.size * self.steps
         failed_at = self.failed_at[level] = np.full(len(ensemble.members), np.inf)
         states = self.model.steps(ensemble.lift(ensemble.values), self.times)
         for step, block in enumerate(states, start=1):
             failed_at[np.isinf(norms(block, self.groups)) & np.isinf(failed_at)] = self.times[step]
-            noisy = step == self.steps and self.plan.noisy
-            yield block + self._noise(ensemble.members, level) if noisy else block
+            yield block + noise if step == self.steps and noise is not None else block
 
     def _reduced(
         self,
@@ -234,7 +235,7 @@ class _Segment:
             zip(ensembles, np.hsplit(path[-1], [count]), strict=False)
         ):
             if self.plan.noisy:  # a control member gets the noise of its principal member
-                self._add_noise(end, ensemble.members, level - finer, basis)
+                end += self._reduced_noise(ensemble, level - finer, basis)
             ends.append(replace(ensemble.with_values(end.copy()), offset=self.offsets[-1]))
         path[:, :, np.concatenate([lost_members(end) for end in ends])] = np.nan
         return ends, path
@@ -248,16 +249,27 @@ class _Segment:
         block = plan.parameters.add(block, rngs, plan.parameters.drifts)
         return math.sqrt(self.times[-1] - self.times[0]) * block
 
-    def _add_noise(self, coordinates: Array, members: range, level: int, basis: Basis) -> None:
-        with self.watch("reduced steps"), together(self.groups.peers):
-            for part in blocks.batches(len(members), _NOISE_BATCH) or [slice(0)]:
-                noise = self._noise(members[part], level)
-                coordinates[:, part] += basis.project(noise, len(coordinates))
+    def _full_noise(self, ensemble: Ensemble, level: int) -> Array | None:
+        if not self.plan.noisy:
+            return None
+        with self.watch("full order"):
+            with together(self.groups.peers):
+                noise = self._noise(ensemble.members, level)
+            return unrelated_to_constants(noise, ensemble, self.model)
+
+    def _reduced_noise(self, ensemble: Ensemble, level: int, basis: Basis) -> Array:
+        members, noise = ensemble.members, np.empty(ensemble.values.shape)
+        with self.watch("reduced steps"):
+            with together(self.groups.peers):
+                for part in blocks.batches(len(members), _NOISE_BATCH) or [slice(0)]:
+                    noise[:, part] = basis.project(self._noise(members[part], level), len(noise))
+            return unrelated_to_constants(noise, ensemble, self.model)
 
     def _recovered(self, levels: Levels) -> list[Level]:
         end, most, result = float(self.times[-1]), self.plan.max_failures, []
         for number, level in enumerate(levels):
-            level, count = recover(level, number, self.failed_at[number], end, self.streams, most)
+            failed_at, cause = self.failed_at[number], self.model.why_failed
+            level, count = recover(level, number, failed_at, end, self.streams, most, cause)
             self.report.replaced += count
             result.append(level)
         return result

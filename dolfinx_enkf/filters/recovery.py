@@ -23,7 +23,13 @@ def lost_members(ensemble: Ensemble) -> np.ndarray:
 
 
 def recover(
-    level: Level, number: int, failed_at: Array, end: float, streams: Streams, most: float
+    level: Level,
+    number: int,
+    failed_at: Array,
+    end: float,
+    streams: Streams,
+    most: float,
+    cause: str | None = None,
 ) -> tuple[Level, int]:
     """Replace each failed member by a Gaussian draw with the others' mean and covariance.
 
@@ -34,6 +40,7 @@ def recover(
         end: When the forecast ended.
         streams: The forecast's random streams.
         most: The largest share of the members that may be replaced.
+        cause: What this group's model has found out about its last failure.
 
     Returns:
         The level, and how many members were replaced.
@@ -56,9 +63,10 @@ def recover(
     )
     if lost.mean() > most or (~lost).sum() < 2:
         why = f"is more than max_failures={most:g} allows" if lost.mean() > most else _TOO_FEW
+        cause = next(filter(None, groups.world.allgather(cause)), None)
         raise ConvergenceError(
-            f"{what}, which {why}. Try a smaller dt, a narrower prior, or Bounds that keep the "
-            "members physical"
+            f"{what}, which {why}. {f'For one of them, {cause}. ' if cause else ''}Try a smaller "
+            "dt, a narrower prior, or Bounds that keep the members physical"
         )
     warn(groups.world, f"{what} and were replaced", MemberWarning)
     healthy = [member for member in principal.members if not lost[member]]

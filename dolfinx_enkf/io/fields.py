@@ -13,8 +13,8 @@ from dolfinx import fem
 from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.io.nodes import Nodes
 from dolfinx_enkf.parallel import Array, Groups
+from dolfinx_enkf.pde.fields import fields_of
 from dolfinx_enkf.pde.model import Model
-from dolfinx_enkf.pde.structure import fields_of
 from dolfinx_enkf.stored_files import append, write_whole
 
 INDEX, FOLDER = "fields.pvd", "fields"

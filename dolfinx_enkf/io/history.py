@@ -150,7 +150,10 @@ def _frame(path: Path) -> "pandas.DataFrame":
 
     content = path.read_bytes()
     whole_lines = io.BytesIO(content[: content.rfind(b"\n") + 1])
-    return pandas.read_csv(whole_lines)
+    exact_by_default = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
+    return pandas.read_csv(
+        whole_lines, **{} if exact_by_default else {"float_precision": "round_trip"}
+    )
 
 
 def _as_csv(rows: Iterable[Iterable[Any]]) -> bytes:

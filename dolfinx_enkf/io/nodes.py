@@ -8,7 +8,8 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_enkf.parallel import Array, Indices
+from dolfinx_enkf.parallel import Array, Indices, unlimited
+from dolfinx_enkf.pde.fields import field_of_component
 
 # VTK's number for each cell, and the corners of a box in VTK's order.
 _VTK_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
@@ -48,7 +49,7 @@ class Nodes:
         shape_degree = self._mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree
         self._degree = max(shape_degree, *(element.embedded_superdegree for element in elements))
         self._broken = any(e.sobolev_space.name not in ("H1", "H2", "HInf") for e in elements)
-        self._targets: dict[tuple[int, ...], fem.Function] = {}
+        self._targets: dict[tuple[tuple[int, ...], bool], fem.Function] = {}
         self._scalar = scalar = self._target(()).function_space
         self._map = scalar.dofmap.index_map
         self.points = self._gathered(scalar.tabulate_dof_coordinates()[: self._map.size_local])
@@ -61,15 +62,18 @@ class Nodes:
 
     def values(self, field: fem.Function) -> Array:
         """Return a field at the nodes, with a column per component."""
-        target = self._target(tuple(field.ufl_shape))
+        symmetric = field.function_space.ufl_element().is_symmetric
+        target = self._target(tuple(field.ufl_shape), symmetric)
         target.interpolate(field)
         dofmap = target.function_space.dofmap
         values = np.zeros((self._map.size_local + self._map.num_ghosts, dofmap.bs))
         values[self._scalar.dofmap.list] = target.x.array.reshape(-1, dofmap.bs)[dofmap.list]
+        if symmetric:
+            values = values[:, field_of_component(target.function_space)]
         return self._gathered(values[: self._map.size_local])
 
-    def _target(self, shape: tuple[int, ...]) -> fem.Function:
-        if shape not in self._targets:
+    def _target(self, shape: tuple[int, ...], symmetric: bool = False) -> fem.Function:
+        if (key := (shape, symmetric)) not in self._targets:
             element = basix.ufl.element(
                 "Lagrange",
                 self._cell,
@@ -77,9 +81,10 @@ class Nodes:
                 lagrange_variant=basix.LagrangeVariant.equispaced,
                 discontinuous=self._broken,
                 shape=shape or None,
+                symmetry=symmetric or None,
             )
-            self._targets[shape] = fem.Function(fem.functionspace(self._mesh, element))
-        return self._targets[shape]
+            self._targets[key] = fem.Function(fem.functionspace(self._mesh, element))
+        return self._targets[key]
 
     def _small_cells(self) -> Indices:
         """Cut the reference cell along its nodes, and return the nodes of each piece."""
@@ -108,4 +113,5 @@ class Nodes:
             self.cells[inverted] = self.cells[inverted][:, mirrored]
 
     def _gathered(self, rows: np.ndarray) -> np.ndarray:
-        return np.concatenate(self._mesh.comm.gather(rows, root=self._root) or [rows[:0]])
+        pieces = unlimited(self._mesh.comm).gather(rows, root=self._root)
+        return np.concatenate(pieces or [rows[:0]])

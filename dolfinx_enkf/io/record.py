@@ -43,8 +43,8 @@ def record(
 ) -> Iterator[Estimate]:
     """Yield the estimates of ``enkf.assimilate``, and write results and checkpoints on the way.
 
-    Call it on all ranks. SIGTERM and Ctrl-C end the run after the present window, with a
-    checkpoint. There is also one after the first window and after the last.
+    Call it on all ranks. SIGTERM, SIGUSR1 and Ctrl-C end the run after the present window, with
+    a checkpoint. There is also one after the first window and after the last.
 
     Args:
         enkf: The filter.

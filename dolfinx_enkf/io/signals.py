@@ -1,4 +1,7 @@
-"""Put off SIGTERM and Ctrl-C until the run can stop cleanly."""
+"""Put off SIGTERM, SIGUSR1 and Ctrl-C until the run can stop cleanly.
+
+Open MPI's ``mpirun`` kills its ranks within a second of the other two, but only passes SIGUSR1 on.
+"""
 
 import signal
 import threading
@@ -23,6 +26,9 @@ class StopRequests:
             for number in (signal.SIGINT, signal.SIGTERM):
                 if signal.getsignal(number) != signal.SIG_IGN:
                     self._before[number] = signal.signal(number, self._note) or signal.SIG_DFL
+            if signal.getsignal(signal.SIGUSR1) in (signal.SIG_DFL, None):  # or it has another use
+                signal.signal(signal.SIGUSR1, self._note)
+                self._before[signal.SIGUSR1] = signal.SIG_DFL
         return self
 
     def __exit__(self, *_: object) -> None:

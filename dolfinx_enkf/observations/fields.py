@@ -12,10 +12,10 @@ from ufl.algorithms import expand_indices, extract_type
 from ufl.classes import Coefficient, Constant, Grad, Indexed, Restricted
 
 from dolfinx_enkf.observations.sensors import Sensors
-from dolfinx_enkf.parallel import Array, Halo
+from dolfinx_enkf.parallel import Array, Halo, unlimited
 from dolfinx_enkf.pde import blocks
+from dolfinx_enkf.pde.fields import field_of_component
 from dolfinx_enkf.pde.model import Model
-from dolfinx_enkf.pde.structure import field_of_component
 
 
 class FieldSensors(Sensors):
@@ -92,7 +92,8 @@ def _fields_read(model: Model, scalars: Sequence[Any]) -> np.ndarray:
         while isinstance(operand, Grad | Restricted):
             (operand,) = operand.ufl_operands
         if operand is model.u:
-            read[owners[int(indices[0])] if len(operand.ufl_shape) == 1 else slice(None)] = True
+            component = tuple(map(int, indices))[: len(operand.ufl_shape)]
+            read[owners[np.ravel_multi_index(component, operand.ufl_shape)]] = True
     return read
 
 
@@ -120,7 +121,8 @@ def on_owned_columns(matrix: sparse.sparray, halo: Halo) -> sparse.csr_array:
     """Hand each entry in a ghost column to the rank that owns the column."""
     entries = matrix.tocoo()
     mine = entries.row, halo.indices[entries.col], entries.data
-    rows, columns, values = map(np.concatenate, zip(*halo.comm.allgather(mine), strict=True))
+    everyone = unlimited(halo.comm).allgather(mine)
+    rows, columns, values = map(np.concatenate, zip(*everyone, strict=True))
     columns = columns - halo.start
     kept = (columns >= 0) & (columns < halo.owned)
     shape = matrix.shape[0], halo.owned

@@ -11,8 +11,9 @@ from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from dolfinx_enkf.parallel import Array, Indices
+from dolfinx_enkf.pde.fields import collapsed
 from dolfinx_enkf.pde.linear import cell_dofs, local_size
-from dolfinx_enkf.pde.tabulate import owned_cells, tabulate
+from dolfinx_enkf.pde.tabulate import cell_numbers, owned_cells, tabulate
 
 _TOLERANCE = 1e-8  # of a cell's size
 _NOWHERE = np.iinfo(np.int64).max
@@ -34,8 +35,24 @@ class Located:
     cells: Indices
     reference: Array
 
-    def evaluation(self, space: fem.FunctionSpace, order: int) -> list[sparse.csr_array]:
-        """Return, for each component, the map from unknowns to the ``order``-th gradient."""
+    def evaluation(self, space: fem.FunctionSpace, order: int) -> list[sparse.csr_array | None]:
+        """Return, for each component, the map from unknowns to the ``order``-th gradient.
+
+        A component that lives at quadrature points alone has none.
+        """
+        element = space.ufl_element()
+        if element.is_quadrature:
+            return [None] * int(np.prod(space.value_shape)) * space.mesh.geometry.dim**order
+        if not element.has_custom_quadrature:
+            return list(self._tabulated(space, order))
+        maps: list[sparse.csr_array | None] = []
+        for part, rows in collapsed(space):
+            entries = np.ones(len(rows)), (np.arange(len(rows)), rows)
+            spread = sparse.csr_array(entries, shape=(len(rows), local_size(space)))
+            maps += [None if x is None else x @ spread for x in self.evaluation(part, order)]
+        return maps
+
+    def _tabulated(self, space: fem.FunctionSpace, order: int) -> list[sparse.csr_array]:
         # FFCx evaluates at the same reference points in every cell, so we evaluate at the nodes
         # of a polynomial and interpolate. Only derivatives on curved cells are not polynomial.
         mesh = space.mesh
@@ -69,7 +86,7 @@ def locate(space: fem.FunctionSpace, points: Array) -> Located:
     """
     mesh, cells = space.mesh, owned_cells(space)
     dimension, x = mesh.geometry.dim, mesh.geometry.x
-    original = mesh.topology.original_cell_index
+    original = cell_numbers(mesh)
     first = np.full(len(points), _NOWHERE)
     found = np.zeros(len(points), dtype=np.int32)
     reference = np.zeros((len(points), mesh.topology.dim))

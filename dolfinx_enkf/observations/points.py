@@ -82,13 +82,18 @@ class PointSensors(FieldSensors):
         """Return, for each leaf that is a function, the map from its owned rows to the points."""
         leaves = dict.fromkeys(leaf for part in self._scalars for leaf in pointwise.leaves(part))
         located = locate(self.model.function_space, self.points)
-        tables: dict[tuple[int, int], list[sparse.csr_array]] = {}
+        tables: dict[tuple[int, int], list[sparse.csr_array | None]] = {}
         maps = {}
         for leaf in (leaf for leaf in leaves if isinstance(leaf.terminal, fem.Function)):
             space, key = leaf.terminal.function_space, (id(leaf.terminal), leaf.order)
             if key not in tables:
                 tables[key] = located.evaluation(space, leaf.order)
-            maps[leaf] = on_owned_columns(tables[key][leaf.component], halo_of(space))
+            if (table := tables[key][leaf.component]) is None:
+                raise ValueError(
+                    "a field on a quadrature element has no value at a sensor's point: choose "
+                    "another with field=, or read its integral over a region with FormSensors"
+                )
+            maps[leaf] = on_owned_columns(table, halo_of(space))
         return maps
 
     def _read(self, outputs: Array) -> Array:

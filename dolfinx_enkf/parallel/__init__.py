@@ -5,7 +5,7 @@ ranks that share one mesh; the groups share out the members.
 """
 
 from dolfinx_enkf.parallel.failure import abort_on_uncaught_error, together, warn
-from dolfinx_enkf.parallel.groups import Array, Groups, Indices, on_first, split, total
+from dolfinx_enkf.parallel.groups import Array, Groups, Indices, on_first, split, total, unlimited
 from dolfinx_enkf.parallel.halo import Halo
 from dolfinx_enkf.parallel.streams import Streams
 
@@ -20,5 +20,6 @@ __all__ = [
     "split",
     "together",
     "total",
+    "unlimited",
     "warn",
 ]

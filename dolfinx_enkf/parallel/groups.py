@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +32,11 @@ def split(comm: MPI.Intracomm, ranks_per_member: int = 1) -> MPI.Intracomm:
     if ranks == 1:
         return MPI.COMM_SELF
     return comm if ranks == comm.size else MPI.Intracomm(comm.Split(comm.rank // ranks, comm.rank))
+
+
+def unlimited(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """Return ``comm`` for messages that may exceed 2 GB, which is all that MPI 3 can count."""
+    return pkl5.Intracomm(comm)
 
 
 def total(comm: MPI.Comm, values: Any) -> Array:
@@ -104,7 +110,7 @@ class Groups:
         with together(self.world):
             if self.world.rank == 0:
                 result = compute()
-        return cast(T, result if self.world.size == 1 else self.world.bcast(result))
+        return cast(T, result if self.world.size == 1 else unlimited(self.world).bcast(result))
 
     def gather(self, block: Array) -> Array:
         """Join every group's columns. Meant for bases and small arrays, not for ensembles."""

@@ -33,7 +33,7 @@ class PlainForm:
     """DOLFINx's own assembly, one member after another."""
 
     def __init__(self, form: ufl.Form, varying: Sequence[fem.Function]) -> None:
-        self._form, self._varying = compile_form(form), varying
+        self.form, self._varying = compile_form(form), varying
 
     def add(self, inputs: Sequence[Array | None], out: Array, count: int) -> None:
         vector = np.empty(len(out))
@@ -42,7 +42,7 @@ class PlainForm:
                 if block is not None:
                     function.x.array[:] = block[:, column]
             vector.fill(0.0)
-            fem.assemble_vector(vector, self._form)
+            fem.assemble_vector(vector, self.form)
             out[:, column : column + 1 if column < count - 1 else None] += vector[:, None]
 
 
@@ -89,12 +89,13 @@ class _Entities:
 class LaneForm:
     """Compiled assembly, with SIMD lanes across the members.
 
-    It can be restricted to some of its cells and facets, with weights, for hyper-reduction.
+    Each subdomain has its entities and a list of kernels. The form can be restricted to some of
+    its cells and facets, with weights, for hyper-reduction.
     """
 
     def __init__(
         self,
-        kernels: Sequence[Any],
+        kernels: Sequence[Sequence[Any]],
         entities: Sequence[_Entities],
         sources: Sequence[int | fem.Function],
         constants: Sequence[fem.Constant],
@@ -125,18 +126,13 @@ class LaneForm:
             raise NoFastPath(f"no kernel could be generated for it ({error!r})") from error
         library = compile_library(code.source, code.key)
         spaces_read = [c.function_space for c in code.coefficients]
-        kernels, entities, ufcx = [], [], domains.ufcx_form
-        for kind, sides in SIDES.items():
-            integral_type = fem.IntegralType[kind]
-            first, end = (ufcx.form_integral_offsets[integral_type.value + i] for i in (0, 1))
-            for i in range(end - first):
-                name = code.functions.get((kind, ufcx.form_integral_ids[first + i]))
-                # A derivative may lack an integral, but numbers its entities as the form does.
-                kernels.append(None if name is None else getattr(library, name))
-                found = domains._cpp_object.domains(integral_type, i)
-                found = found.reshape(-1, sides, 1 if kind == "cell" else 2)
-                permuted = kind != "cell" and domains._cpp_object.needs_facet_permutations
-                entities.append(_Entities.of(spaces_read, test, found, permuted))
+        kernels, entities = [], []
+        for (kind, subdomain), found in integration_domains(domains).items():
+            # A derivative may lack an integral, but numbers its entities as the form does.
+            names = code.functions.get((kind, subdomain), [])
+            kernels.append([getattr(library, name) for name in names])
+            permuted = kind != "cell" and domains._cpp_object.needs_facet_permutations
+            entities.append(_Entities.of(spaces_read, test, found, permuted))
         slots = {id(function): slot for slot, function in enumerate(varying)}
         sources = [slots.get(id(c), c) for c in code.coefficients]
         return cls(kernels, entities, sources, form.constants())
@@ -195,25 +191,37 @@ class LaneForm:
     def _run(
         self, number: int, inputs: Sequence[Array | None], outputs: Indices, out: Array
     ) -> None:
-        if self._kernels[number] is None:
-            return
         e = self._entities[number]
         data: Any = [inputs[s] if isinstance(s, int) else s.x.array for s in self._sources]
         constants = np.concatenate([[], *(np.ravel(c.value) for c in self._constants)])
-        blocks.call(
-            self._kernels[number],
-            len(e.weights),
-            out.shape[1],
-            self._inputs[number],
-            outputs,
-            e.geometry,
-            e.facets,
-            e.permutations,
-            e.weights,
-            constants,
-            blocks.addresses(data),
-            out,
-        )
+        for kernel in self._kernels[number]:
+            blocks.call(
+                kernel,
+                len(e.weights),
+                out.shape[1],
+                self._inputs[number],
+                outputs,
+                e.geometry,
+                e.facets,
+                e.permutations,
+                e.weights,
+                constants,
+                blocks.addresses(data),
+                out,
+            )
+
+
+def integration_domains(form: fem.Form) -> dict[tuple[str, int], np.ndarray]:
+    """Return, by kind of integral and subdomain, a cell and a facet for each entity and side."""
+    found, ufcx = {}, form.ufcx_form
+    for kind, sides in SIDES.items():
+        integral_type = fem.IntegralType[kind]
+        first, end = (ufcx.form_integral_offsets[integral_type.value + i] for i in (0, 1))
+        for i in range(end - first):
+            entities = form._cpp_object.domains(integral_type, i)
+            shape = -1, sides, 1 if kind == "cell" else 2
+            found[kind, ufcx.form_integral_ids[first + i]] = entities.reshape(shape)
+    return found
 
 
 def _is(source: int | fem.Function, slot: int) -> bool:

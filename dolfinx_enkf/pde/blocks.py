@@ -15,13 +15,22 @@ from dolfinx_enkf.pde.jit import NoFastPath, compile_library
 LANES = 8
 
 
-@functools.cache
 def kernels() -> ctypes.CDLL | None:
-    """Return the compiled sparse kernels, or ``None`` without a C++ compiler."""
+    """Return the compiled sparse kernels, or ``None`` if there are none."""
+    return _compiled()[0]
+
+
+def why_no_kernels() -> str | None:
+    """Say why NumPy and SciPy stand in for the sparse kernels, if they do."""
+    return _compiled()[1]
+
+
+@functools.cache
+def _compiled() -> tuple[ctypes.CDLL | None, str | None]:
     try:
-        return compile_library(Path(__file__).with_name("sparse.cpp").read_text())
-    except NoFastPath:
-        return None
+        return compile_library(Path(__file__).with_name("sparse.cpp").read_text()), None
+    except NoFastPath as reason:
+        return None, str(reason)
 
 
 def call(function: Any, *arguments: Any) -> None:

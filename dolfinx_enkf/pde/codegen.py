@@ -52,7 +52,7 @@ class Generated(NamedTuple):
 
     source: str
     key: str
-    functions: dict[tuple[str, int], str]
+    functions: dict[tuple[str, int], list[str]]
     coefficients: list[Any]
 
 
@@ -112,11 +112,11 @@ def generate(form: ufl.Form, varying: Collection[Any]) -> Generated:
             gather="\n      ".join(gather),
             body=body,
         )
-    functions = {
-        (kind, subdomain): names[name]
-        for kind, subdomains in layout.subdomain_ids.items()
-        for subdomain, name in zip(subdomains, layout.integral_names[kind], strict=True)
-    }
+    # A subdomain has several kernels if it shares some of its terms with other subdomains.
+    functions: dict[tuple[str, int], list[str]] = {}
+    for kind, subdomains in layout.subdomain_ids.items():
+        for subdomain, name in zip(subdomains, layout.integral_names[kind], strict=True):
+            functions.setdefault((kind, subdomain), []).append(names[name])
     # FFCx orders its declarations differently in each process, so the source cannot be the key.
     mask = [any(coefficient is other for other in varying) for coefficient in coefficients]
     origin = Path(__file__).read_text(), ffcx.__version__, sorted(options.items())

@@ -10,8 +10,13 @@ from scipy import sparse
 from dolfinx_enkf.errors import ConvergenceError
 from dolfinx_enkf.parallel import Array, total
 from dolfinx_enkf.pde import blocks
-from dolfinx_enkf.pde.nonlinear import BlockSolver, System
+from dolfinx_enkf.pde.dependence import equations
+from dolfinx_enkf.pde.nonlinear import BlockSolver
+from dolfinx_enkf.pde.options import Options
 from dolfinx_enkf.pde.problem import Problem
+from dolfinx_enkf.pde.state import mass_matrix
+from dolfinx_enkf.pde.system import System
+from dolfinx_enkf.pde.terms import derivative
 
 _BATCH = 48
 
@@ -87,26 +92,29 @@ class Constraints:
             state[0][:, part] = u
         return state
 
-    def why_not_linear(self, start: float, end: float) -> str | None:
-        """Say why one linear map cannot give the algebraic fields between two times, if so."""
+    def why_not_linear(self, *times: float) -> str | None:
+        """Say why one linear map cannot give the algebraic fields at all of some times, if so."""
         if not (self.has_slaves or self.has_multipliers):
             return None
         if not self._problem.structure.linear_algebra:
             return "an algebraic equation is nonlinear or holds an unknown parameter"
         if self._problem.autonomous:
             return None
-        trial = np.random.default_rng(0).uniform(0.5, 1.5, (self._problem.halo.size, blocks.LANES))
-        ones = [np.ones((halo.size, blocks.LANES)) for halo in self._layout.halos[1:]]
-        images = []
-        for time in (start, (start + end) / 2, end):
+        # These equations are linear, so their matrix is the same at any state.
+        zeros = [np.zeros(len(x.x.array)) for x in self._residual.inputs]
+        algebraic, first, changed = np.flatnonzero(~self._differential), None, False
+        for time in times:
             self._problem.set_time(time)
-            images.append(self._at_rest(ones, changes=True)(trial, ones, 1)[~self._differential, 0])
-        change = np.ptp(images, axis=0).max(initial=0.0) > 1e-10 * np.abs(images).max(initial=0.0)
-        return (
-            "an algebraic equation changes in time"
-            if self._layout.comm.allreduce(int(change))
-            else None
-        )
+            with np.errstate(all="ignore"):
+                whole = self._residual.stiffness()
+                whole = whole if self._all_in_stiffness else self._residual.jacobian(zeros, 1, 0)
+            if first is None:
+                first, rows = whole, whole[algebraic]
+            elif whole is not first:
+                changed |= bool((abs(whole[algebraic] - rows) > 1e-10 * abs(rows)).nnz)
+        if self._layout.comm.allreduce(int(changed)):
+            return "an algebraic equation changes in time"
+        return None
 
     def _parameters(self, state: list[Array], changes: bool) -> list[Array]:
         return [np.ones_like(x) for x in state[1:]] if changes else self._layout.physical(state)
@@ -126,36 +134,41 @@ class Constraints:
 
         return evaluate
 
-    @functools.cached_property
+    @property
     def _all_in_stiffness(self) -> bool:
         """Whether the nonlinear term leaves the algebraic equations alone."""
-        if self._residual.nonlinear is None:
-            return True
-        out = blocks.zeros(self._problem.halo.size, blocks.LANES)
-        with self._residual.trial_state() as inputs:
-            self._residual.nonlinear.add([blocks.padded(x[:, None]) for x in inputs], out, 1)
-        return not self._layout.comm.allreduce(bool(out[~self._differential].any()))
+        return bool(self._problem.structure.differential[self._residual.nonlinear_fields].all())
+
+    @functools.cached_property
+    def _plain_mass(self) -> sparse.csr_array | None:
+        """The L2 product, if the factor on ``u_t`` differs between members and so is no metric."""
+        form, inputs = self._residual.form, self._residual.inputs
+        storage = derivative(form, [(inputs[1], self._residual.directions[1], 1)])
+        if storage is None or not any(x.fields for x in equations(storage, inputs).values()):
+            return None
+        return mass_matrix(self._residual.space)
 
     def _solve_slaves(self, u: Array, parameters: list[Array], count: int, changes: bool) -> None:
         def jacobian(x: Array, data: Sequence[Array]) -> sparse.csr_array:
             return self._residual.jacobian([x, np.zeros_like(x), *data], 1.0, 0.0)
 
-        equations = _Equations(self._at_rest(parameters, changes), jacobian)
-        self._solve(self._slave_solver, equations, u, parameters, count)
+        system = _Equations(self._at_rest(parameters, changes), jacobian)
+        self._solve(self._slave_solver, system, u, parameters, count)
 
     def _project(self, state: list[Array], count: int, changes: bool) -> None:
         """Solve ``M (u - u0) + Bᵀ p = 0`` with the multipliers' equations."""
         u, parameters = state[0], self._parameters(state, changes)
         at_rest = self._at_rest(parameters, changes)
-        matrix = self._saddle(u[:, 0], [x[:, 0] for x in parameters])
+        matrix = self._saddle(u[:, 0], [x[:, 0] for x in parameters], self._plain_mass)
 
         def residual(x: Array, data: Sequence[Array], count: int) -> Array:
             out = blocks.multiply(matrix, x - data[0])
             out[self._multiplier] = at_rest(x, data[1:], count)[self._multiplier]
             return out
 
-        equations = _Equations(residual, lambda *_: matrix)
-        self._solve(self._saddle_solver, equations, u, [u.copy(), *parameters], count)
+        solver = self._saddle_solver if self._plain_mass is None else self._projection_solver
+        system = _Equations(residual, lambda *_: matrix)
+        self._solve(solver, system, u, [u.copy(), *parameters], count)
         u[self._multiplier] = 0.0
 
     def _solve_multipliers(
@@ -171,13 +184,16 @@ class Constraints:
             out[self._multiplier] = blocks.multiply(matrix, x)[self._multiplier]
             return out
 
+        def jacobian(_: Array, data: Sequence[Array]) -> sparse.csr_array:
+            return self._saddle(data[0], data[1:])
+
         x = blocks.zeros(*u.shape)
-        self._solve(
-            self._saddle_solver, _Equations(residual, lambda *_: matrix), x, [u, *parameters], count
-        )
+        self._solve(self._saddle_solver, _Equations(residual, jacobian), x, [u, *parameters], count)
         u += multiplier * x
 
-    def _saddle(self, u: Array, parameters: Sequence[Array]) -> sparse.csr_array:
+    def _saddle(
+        self, u: Array, parameters: Sequence[Array], mass: sparse.csr_array | None = None
+    ) -> sparse.csr_array:
         """Return ``[[M, Bᵀ], [B, 0]]``, reusing it while it cannot have changed."""
         residual, d, m = self._residual, self._differential, self._multiplier
         constant = self._all_in_stiffness and not residual.rate_is_nonlinear
@@ -186,33 +202,41 @@ class Constraints:
         if constant and cached and all(a is b for a, b in zip(cached[0], key, strict=True)):
             return cached[1]
         inputs = [u, np.zeros_like(u), *parameters]
-        jacobian, mass = residual.jacobian(inputs, 1.0, 0.0), residual.jacobian(inputs, 0.0, 1.0)
+        jacobian = residual.jacobian(inputs, 1.0, 0.0)
+        mass = residual.jacobian(inputs, 0.0, 1.0) if mass is None else mass
         couplings = blocks.scaled(jacobian, d, m) + blocks.scaled(jacobian, m, d)
         self._saddle_cache = key, blocks.compact(blocks.scaled(mass, d, d) + couplings)
         return self._saddle_cache[1]
 
     @functools.cached_property
     def _slave_solver(self) -> BlockSolver:
-        return self._problem.solver(self._problem.structure.slaved, {}, rough=False)
+        return self._problem.solver(self._problem.structure.slaved, Options(), rough=False)
 
     @functools.cached_property
     def _saddle_solver(self) -> BlockSolver:
-        return self._problem.solver(~self._problem.structure.slaved, {}, rough=False)
+        return self._problem.solver(~self._problem.structure.slaved, Options(), rough=False)
+
+    @functools.cached_property
+    def _projection_solver(self) -> BlockSolver:
+        return self._problem.solver(~self._problem.structure.slaved, Options(), rough=False)
 
     def _solve(
-        self, solver: BlockSolver, equations: System, x: Array, data: Sequence[Array], count: int
+        self, solver: BlockSolver, system: System, x: Array, data: Sequence[Array], count: int
     ) -> None:
         """Solve in place. A member that was already lost stays NaN, and raises no error."""
         guess = x.copy()
         with np.errstate(all="ignore"):
-            failed = solver.solve(equations, x, data, count, lambda: guess)
+            failed = solver.solve(system, x, data, count, lambda: guess)
         if not failed.any():
             return
         bad = sum(~np.isfinite(array[:, :count]).all(axis=0) for array in (guess, *data))
         x[:, np.flatnonzero(failed)] = np.nan
-        if (failed & (total(self._layout.comm, bad) == 0)).any():
+        if (unexplained := np.flatnonzero(failed & (total(self._layout.comm, bad) == 0))).size:
+            start, *own = (blocks.padded(array[:, unexplained[:1]]) for array in (guess, *data))
+            cause = solver.unknowns.why_unsolvable(system, start, own) or (
+                "check that they determine their fields, and that the elements are stable for them"
+            )
             raise ConvergenceError(
-                "the algebraic equations could not be solved: check that they determine their "
-                "fields, and that the elements are stable for them. If they are nonlinear, put "
-                "a first guess in u before building the model"
+                f"the algebraic equations could not be solved: {cause}. If they are nonlinear, "
+                "put a first guess in u before building the model"
             )

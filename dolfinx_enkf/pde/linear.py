@@ -4,9 +4,6 @@ A matrix here is *local*: it holds this rank's cells' contributions to its owned
 The matrix that is meant is the sum over the ranks.
 """
 
-import itertools
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -16,11 +13,11 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_enkf.parallel import Array, Halo
+from dolfinx_enkf.parallel import Array, Halo, Indices
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.lu import BlockLU
+from dolfinx_enkf.pde.options import Options
 
-_PREFIXES = (f"enkf{number}_" for number in itertools.count())
 _LASTING: list[MPI.Intracomm] = []
 
 
@@ -93,31 +90,6 @@ def with_fixed_rows(matrix: sparse.csr_array, halo: Halo, free: np.ndarray) -> s
     return blocks.scaled(matrix, free, free) + sparse.diags_array(diagonal.astype(float))
 
 
-@contextmanager
-def options_for(solver: Any, options: Mapping[str, Any]) -> Iterator[None]:
-    """Put ``options`` in PETSc's database for ``solver``, for the length of a ``with`` block."""
-    if not solver.getOptionsPrefix():
-        solver.setOptionsPrefix(next(_PREFIXES))
-    database = PETSc.Options(solver.getOptionsPrefix())
-    for name, value in options.items():
-        database[name] = value
-    try:
-        yield
-    finally:
-        for name in options:
-            del database[name]
-
-
-def with_direct_solver(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Fill in the linear solver, an LU factorisation, as far as the user has not chosen one."""
-    defaults: dict[str, Any] = {"ksp_rtol": 1e-8}
-    if options.get("pc_type", "lu") in ("lu", "cholesky"):
-        defaults |= {"ksp_type": "preonly", "pc_type": "lu"}
-        if PETSc.Sys.hasExternalPackage("mumps"):
-            defaults["pc_factor_mat_solver_type"] = "mumps"
-    return defaults | dict(options)
-
-
 class BlockSolve:
     """Solves with one matrix for a block of right-hand sides.
 
@@ -130,6 +102,7 @@ class BlockSolve:
         free: The rows to solve for. The solution is zero elsewhere.
         options: PETSc options.
         rough: Whether an approximate inverse is enough.
+        fields: The field of each row, in whose norms that is judged.
 
     Attributes:
         cost: About how many solves for eight members the set-up is worth.
@@ -143,26 +116,28 @@ class BlockSolve:
         matrix: sparse.csr_array,
         halo: Halo,
         free: np.ndarray,
-        options: Mapping[str, Any] | None = None,
+        options: Options | None = None,
         *,
         rough: bool = False,
+        fields: Indices | None = None,
     ) -> None:
         self._halo, self._free = halo, free[: halo.owned, None]
-        linear = {k: v for k, v in (options or {}).items() if not k.startswith("snes_")}
+        self._options = options = options or Options()
         self._lu, self.rough = None, rough
-        if halo.comm.size == 1 and not linear:
-            self._lu = BlockLU(matrix, free, rough=rough)
+        if halo.comm.size == 1 and not options.linear:
+            self._lu = BlockLU(matrix, free, rough=rough, fields=fields)
             self.cost = self._lu.fill
             return
         PETSc.garbage_cleanup(halo.comm)  # earlier solvers hold factors and communicators
         self.cost = 30.0
-        self._options = with_direct_solver(({"ksp_rtol": 1e-4} if rough else {}) | linear)
-        self._options.pop("ksp_error_if_not_converged", None)
+        loose = {"ksp_rtol": 1e-4} if rough else {}
+        self._settings = options.linear_defaults() | loose | options.linear
         self._ksp = PETSc.KSP().create(halo.comm)
         self._ksp.setOperators(to_petsc(with_fixed_rows(matrix, halo, free), halo))
-        with options_for(self._ksp, self._options):
+        with options.offered(self._ksp, self._settings), options.blamed():
             self._ksp.setFromOptions()
             self._ksp.setUp()
+            self._ksp.getPC().setUpOnBlocks()
         if halo.comm.allreduce(self._ksp.getPC().getFailedReason() != 0):
             raise np.linalg.LinAlgError("PETSc could not set up the preconditioner")
 
@@ -184,14 +159,19 @@ class BlockSolve:
         rhs = np.where(self._free, halo.reverse(block)[: halo.owned, :count], 0.0)
         broken = np.asarray(halo.comm.allreduce(1 * ~np.isfinite(rhs).all(axis=0))) > 0
         rhs[:, broken] = 0.0
-        b, x = (dense(halo.comm, array) for array in (rhs, np.zeros_like(rhs)))
-        with options_for(self._ksp, self._options):  # inner solvers read theirs on first use
-            self._ksp.matSolve(b, x)
-        out[: halo.owned, :count] = x.getDenseArray()
-        out[:, np.flatnonzero(broken | (self._ksp.getConvergedReason() < 0))] = np.nan
+        # KSPMatSolve keeps the converged reason of its last column alone, which is enough only if
+        # nothing is iterated.
+        width = count if self._ksp.getType() == PETSc.KSP.Type.PREONLY else 1
+        with self._options.offered(self._ksp, self._settings):  # inner solvers read theirs late
+            for part in blocks.batches(count, width):
+                b, x = (dense(halo.comm, array) for array in (rhs[:, part], 0 * rhs[:, part]))
+                self._ksp.matSolve(b, x)
+                out[: halo.owned, part] = x.getDenseArray()
+                broken[part] |= self._ksp.getConvergedReason() < 0
+                b.destroy()
+                x.destroy()
+        out[:, np.flatnonzero(broken)] = np.nan
         out[:, count:] = out[:, count - 1 : count]
-        b.destroy()
-        x.destroy()
         return halo.forward(out)
 
 

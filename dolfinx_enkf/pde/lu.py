@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.parallel import Array, Indices
 from dolfinx_enkf.pde import blocks
 
 # A preconditioner may lose all but this share of an error in one application, for speed.
@@ -19,6 +19,7 @@ class BlockLU:
         matrix: A square matrix.
         free: The rows and columns to solve for. The solution is zero elsewhere.
         rough: Use single precision and drop small entries, where a trial solve allows it.
+        fields: The field of each row, by default one for all. Its unknowns share a unit.
 
     Attributes:
         fill: Entries per row of the exact factors, a measure of what factorising costs.
@@ -27,7 +28,14 @@ class BlockLU:
         numpy.linalg.LinAlgError: If the matrix is singular or not finite.
     """
 
-    def __init__(self, matrix: sparse.csr_array, free: np.ndarray, *, rough: bool) -> None:
+    def __init__(
+        self,
+        matrix: sparse.csr_array,
+        free: np.ndarray,
+        *,
+        rough: bool,
+        fields: Indices | None = None,
+    ) -> None:
         matrix = blocks.scaled(matrix, free, free)
         if not np.isfinite(matrix.data).all():
             raise np.linalg.LinAlgError("the matrix holds NaN or infinite entries")
@@ -60,11 +68,11 @@ class BlockLU:
             trial = np.random.default_rng(0).standard_normal((len(free), blocks.LANES))
             trial[:, 0] = 1.0
             trial *= free[:, None]
-            image = blocks.multiply(matrix, trial * self._columns[:, None])
-            unscale = 1 / np.where(free, self._columns, 1.0)[:, None]
+            units = _units(self._columns, free, fields)[:, None]
+            image = blocks.multiply(matrix, trial * units)
             for tolerance in _DROP_TOLERANCES:
                 self._pack(lower, upper, tolerance, np.float32)
-                errors = np.linalg.norm(self.solve(image) * unscale - trial, axis=0)
+                errors = np.linalg.norm(self.solve(image) / units - trial, axis=0)
                 if (errors <= _ROUGH_ERROR * np.linalg.norm(trial, axis=0)).all():
                     return
         self._pack(lower, upper, 0.0, np.float64)
@@ -97,6 +105,13 @@ class BlockLU:
             *(array.astype(dtype) for array in (*values, self._pivots)),
         ]
         self._table = blocks.addresses(self._arrays)
+
+
+def _units(scales: Array, free: np.ndarray, fields: Indices | None) -> Array:
+    """Return for each row the geometric mean of the scales of its field's free rows."""
+    fields = np.zeros(len(free), dtype=int) if fields is None else fields
+    logarithms = np.bincount(fields, np.log(np.where(free, scales, 1.0)))
+    return np.exp(logarithms / np.bincount(fields, free).clip(1))[fields]
 
 
 def _equilibrate(matrix: sparse.csr_array, free: np.ndarray) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """The model that a user builds from a weak form."""
 
 import functools
-import logging
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -17,20 +17,23 @@ from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics, Part, advance_one
 from dolfinx_enkf.parallel import Array, Indices, abort_on_uncaught_error, together, total
 from dolfinx_enkf.pde.constraints import Constraints
+from dolfinx_enkf.pde.fields import fields_of
+from dolfinx_enkf.pde.options import Options
 from dolfinx_enkf.pde.parameter import Parameter
 from dolfinx_enkf.pde.problem import Problem
 from dolfinx_enkf.pde.residual import Residual
 from dolfinx_enkf.pde.state import StateLayout
 from dolfinx_enkf.pde.stepper import Stepper
-from dolfinx_enkf.pde.structure import classify, fields_of
+from dolfinx_enkf.pde.structure import classify
 from dolfinx_enkf.pde.validation import (
     check_options,
     check_parameters,
     check_problem,
+    warn_if_empty,
     warn_if_swapped,
 )
 
-logger = logging.getLogger("dolfinx_enkf")
+_DIFFERENCE = 1e-4  # share of dt over which the rate of the boundary data is taken
 
 
 class Model(Dynamics):
@@ -87,6 +90,7 @@ class Model(Dynamics):
         check_parameters(F, parameters, (u, u_t, time), bcs)
         check_options(u, update, petsc_options, inner_product)
         warn_if_swapped(F, u, u_t)
+        warn_if_empty(F)
         self.dt, self.theta = checks.positive("dt", dt), checks.within("theta", theta, 0.5, 1.0)
         self.F, self.u, self.u_t, self.bcs, self.time = F, u, u_t, bcs, time
         self.function_space = space = u.function_space
@@ -101,13 +105,8 @@ class Model(Dynamics):
         inputs += [parameter.stand_in(space.mesh) for parameter in parameters]
         originals = [u, u_t, *(parameter.coefficient for parameter in parameters)]
         form = ufl.replace(F, dict(zip(originals, inputs, strict=True)))
-        residual, structure = classify(
-            Residual(form, inputs, fast=fast), bcs, self.theta, fast=fast
-        )
-        if fast and residual.slow_because and MPI.COMM_WORLD.rank == 0:
-            logger.warning(
-                "This form runs through plain assembly, because %s.", residual.slow_because
-            )
+        form, structure = classify(form, inputs, bcs, self.theta)
+        residual = Residual(form, inputs, fast=fast)
         self.layout = StateLayout(
             [function.function_space for function in inputs[1:]],
             structure.rows(structure.differential),
@@ -116,8 +115,9 @@ class Model(Dynamics):
         self.size = self.layout.size
         self.problem = Problem(residual, structure, self.layout, bcs, time, update, u.x.array)
         self.constraints = Constraints(self.problem)
-        options = {name.lstrip("-"): value for name, value in (petsc_options or {}).items()}
-        self.stepper = Stepper(self.problem, self.theta, options)
+        options = Options(petsc_options)
+        self.stepper = Stepper(self.problem, self.theta, options, self.constraints.complete)
+        self._earliest = -math.inf  # the earliest time from which a run has started, once one has
 
     def advance(self, u0: fem.Function, t0: float, t1: float) -> fem.Function:
         """Return the solution at ``t1`` that starts from ``u0`` at ``t0``.
@@ -129,6 +129,7 @@ class Model(Dynamics):
         """
         t0, t1 = checks.finite("t0", t0), checks.finite("t1", t1)
         start = self.unwrap(u0)
+        self.starts_at(t0)
         if not self.comm.allreduce(not np.isfinite(start).all()):
             start = self.constrain(start[:, None], t0)[:, 0]
         return self.wrap(self.outputs(advance_one(self, start, t0, t1), t1)[:, 0])
@@ -145,6 +146,16 @@ class Model(Dynamics):
 
     def steps(self, block: Array, times: Array) -> Iterator[Array]:
         return self.stepper.steps(block, times)
+
+    @property
+    def why_failed(self) -> str | None:
+        return self.stepper.why_failed
+
+    def starts_at(self, time: float) -> None:
+        self._earliest = time if self._earliest == -math.inf else min(self._earliest, time)
+
+    def agree_on_method(self, comm: MPI.Intracomm) -> None:
+        self.problem.residual.agree(comm, speak=comm.rank == 0)
 
     def constrain(self, block: Array, time: float) -> Array:
         return self.constraints.project(block, time)
@@ -187,15 +198,19 @@ class Model(Dynamics):
 
     @functools.cached_property
     def capacities(self) -> Array:
+        """:meth:`capacities_at` the values that ``u`` and the parameters hold."""
+        return self.capacities_at(self.unwrap(self.u)[:, None])
+
+    def capacities_at(self, state: Array) -> Array:
         """For each row of ``u`` in the state, the typical factor on its field's time derivative."""
         layout, residual = self.layout, self.problem.residual
         capacities = np.ones(len(layout.rows[0]))
         if len(self.parts) == 1:
             return capacities
-        ones = [np.ones(halo.size) for halo in layout.halos[:1] * 2]
+        u, *parameters = (x[:, 0] for x in self.problem.expand(state))
         with np.errstate(all="ignore"):
-            parameters = [parameter.physical(parameter.current()) for parameter in self.parameters]
-            diagonal = np.abs(residual.jacobian([*ones, *parameters], 0.0, 1.0).diagonal())
+            inputs = [u, np.zeros_like(u), *layout.physical([u, *parameters])]
+            diagonal = np.abs(residual.jacobian(inputs, 0.0, 1.0).diagonal())
         own = layout.halos[0].reverse(diagonal[:, None])[layout.rows[0], 0]
         plain = self.mass.diagonal(layout.start)
         for part in (part for part in self.parts if part.kind == "state"):
@@ -221,15 +236,27 @@ class Model(Dynamics):
         return int(self.layout.output_slices[-1].stop)
 
     def outputs(self, block: Array, time: float) -> Array:
-        rate = None
-        if self.constraints.has_multipliers:
-            step = 1e-4 * self.dt
-            change = (self.offset(time + step) - self.offset(time)) / step
-            rate = self.layout.expand(change)[0][:, :1]
+        rate = self._boundary_rate(time) if self.constraints.has_multipliers else None
         state = self.constraints.complete(block, time, rate=rate)
         self.problem.set_time(time)
         pairs = zip(state, self.layout.halos, strict=True)
         return np.vstack([x[: halo.owned, : block.shape[1]] for x, halo in pairs])
+
+    def _boundary_rate(self, time: float) -> Array:
+        """Return a time derivative of ``u`` that keeps up with the conditions and constraints.
+
+        The data may end or jump at ``time``, so it is taken just before, except where a run starts.
+        """
+        step = max(_DIFFERENCE * self.dt, 16 * math.ulp(time))
+        near, far = time - step, time - 2 * step
+        if time >= self._earliest > far:
+            lived = time - self._earliest
+            usable = lived > 48 * math.ulp(time)
+            near, far = (
+                (time - lived / 3, self._earliest) if usable else (time + step, time + 2 * step)
+            )
+        first, second = self.offsets(np.array([near, far]))
+        return self.layout.expand((first - second) / (near - far))[0][:, :1]
 
     def wrap(self, output: Array) -> fem.Function:
         name = self.names[0] if len(self.names) == 1 else self.u.name

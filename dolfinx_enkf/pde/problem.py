@@ -1,24 +1,31 @@
 """A residual with its boundary conditions and its clock."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_enkf.parallel import Array, together
+from dolfinx_enkf.pde.dependence import inside_functions
+from dolfinx_enkf.pde.fields import dirichlet_rows
+from dolfinx_enkf.pde.gauge import reference_rows
 from dolfinx_enkf.pde.nonlinear import BlockSolver
+from dolfinx_enkf.pde.options import Options
 from dolfinx_enkf.pde.residual import Residual
 from dolfinx_enkf.pde.state import StateLayout
-from dolfinx_enkf.pde.structure import Structure, dirichlet_rows, reference_rows
+from dolfinx_enkf.pde.structure import Structure
+from dolfinx_enkf.pde.system import Unknowns
 
 
 class Problem:
     """What the time stepper, the constraints and the Galerkin model all work from.
 
     Attributes:
-        fixed: The local rows of ``u`` that have a Dirichlet condition, or that give a pressure
-            its reference value.
+        reference: The local rows of ``u`` that give a pressure its reference value.
+        fixed: Those, and the rows that have a Dirichlet condition.
+        needs_slaves_to_start: Whether a slaved field stands in a root, a quotient or the like,
+            where zero may be no first guess for it.
     """
 
     def __init__(
@@ -36,8 +43,12 @@ class Problem:
         self._bcs, self._time, self._update = list(bcs), time, update
         self.autonomous = time is None and update is None
         self.fixed = dirichlet_rows(residual.space, self._bcs)
-        self.fixed |= reference_rows(residual, structure, self.fixed)
+        self.reference = reference_rows(residual, structure, self.fixed)
+        self.fixed |= self.reference
         self._fixed_rows = np.flatnonzero(self.fixed)
+        self.needs_slaves_to_start = bool(structure.slaved.any()) and any(
+            structure.slaved[field] for field in inside_functions(residual.form, residual.inputs[0])
+        )
         guess = self.halo.forward(guess[:, None].copy())
         guessed = structure.rows(structure.slaved) & ~self.fixed & (not structure.linear_algebra)
         self._guessed_rows, self._guess = np.flatnonzero(guessed), guess[guessed]
@@ -55,6 +66,7 @@ class Problem:
         if self._update is not None:
             with together(self.halo.comm):
                 self._update(float(time))
+        self.structure.check_zeros()
 
     def boundary_values(self, time: float) -> Array:
         """Go to ``time``, and return the Dirichlet values of the fixed rows as a column."""
@@ -69,7 +81,8 @@ class Problem:
         block[self._fixed_rows] = values
         return block
 
-    def solver(self, fields: np.ndarray, options: Mapping[str, Any], *, rough: bool) -> BlockSolver:
+    def solver(self, fields: np.ndarray, options: Options, *, rough: bool) -> BlockSolver:
         """Return a solver for the rows of some fields that have no Dirichlet condition."""
         free = self.structure.rows(fields) & ~self.fixed
-        return BlockSolver(self.halo, free, self.structure.field_of_row, options, rough=rough)
+        unknowns = Unknowns(self.halo, free, self.structure.field_of_row, direct=options.direct)
+        return BlockSolver(unknowns, options, rough=rough)

@@ -1,61 +1,97 @@
 """Decide when each member of a block has converged."""
 
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_enkf.parallel import Array
 
-_NOISE = 1e-9  # an update that stagnates below this share of the state is round-off
-_SMALLEST_FIELD = 1e-5  # a field below this share of the state is judged as if it were that big
+SLOW_RATE = 0.25  # from this contraction on, Anderson acceleration is worth its cost
+_NOISE = 1e-9  # an update that stagnates below this share of its field is round-off
+_SCATTER = 10.0  # an update up to this many times a sample of the round-off is round-off too
+_RESAMPLE = 1e3  # an update this many times an earlier sample is not worth a new one
+_LATE_SCALE = 1e-5  # share of the state up to which a later update may raise a field's scale
 _DIVERGED = 1e8  # growth of an update at which a member leaves the shared iteration
 
 
 class Progress:
     """Judges each member's convergence from the size of its updates, field by field.
 
+    Each field is measured against its own size, so that units do not matter. A field that should
+    be zero is all round-off and never settles, so round-off is measured when an update lags.
+
+    Args:
+        snes: The solver whose tolerances hold.
+        scales: The norms of the first guess, by field and member.
+        least_rate: The best contraction that may be assumed.
+
     Attributes:
         converged: Members whose updates are small enough.
         unproven: Those among them whose updates were small without being seen to shrink.
         broken: Members that diverged.
         rate: The slowest contraction in the last iteration.
+        iterations: How many updates were recorded.
     """
 
     def __init__(self, snes: PETSc.SNES, scales: Array, least_rate: float) -> None:
         self._rtol, self._atol, self._stol, _ = snes.getTolerances()
-        with np.errstate(all="ignore"):
-            whole = np.linalg.norm(scales, axis=0)
-        self._scales = np.maximum(scales, _SMALLEST_FIELD * whole)
+        self._scales = scales
         self._least_rate = least_rate
-        self._sizes: list[Array] = []
+        self._first = self._last = self._round_off = np.zeros(scales.shape)
+        self._sampled = False
         self.converged = np.zeros(scales.shape[1], dtype=bool)
-        self.broken, self.unproven = self.converged.copy(), self.converged.copy()
+        self.broken = self.converged.copy()
+        self.unproven = self.converged.copy()
         self.rate = 0.0
+        self.iterations = 0
 
     @property
-    def iterations(self) -> int:
-        """How many updates were recorded."""
-        return len(self._sizes)
+    def units(self) -> Array:
+        """By field and member, a size against which updates of different fields compare."""
+        return np.maximum(self._scales, self._round_off / _NOISE)
 
-    def record(self, norms: Array) -> None:
-        """Take the norms of an update, by field and member."""
-        whole = np.linalg.norm(norms, axis=0)
+    def record(self, norms: Array, round_off: Callable[[], Array]) -> None:
+        """Take the norms of an update, by field and member.
+
+        Args:
+            norms: The norms.
+            round_off: Returns the norms of the round-off in this update.
+        """
         active = ~(self.converged | self.broken)
-        if not self._sizes:  # the first update gives a scale to a state that starts from zero
-            self._scales = np.maximum(self._scales, np.maximum(norms, _SMALLEST_FIELD * whole))
-            self._scales = np.maximum(self._scales, 1e-300)
-            self._first = whole
-        size = (norms / self._scales).max(axis=0)
+        if not self.iterations:  # the first update gives a scale to a state that starts from zero
+            self._first, self._scales = norms, np.maximum(self._scales, norms)
+        else:
+            late = np.minimum(norms, _LATE_SCALE * self._scales.max(axis=0))
+            self._scales = np.maximum(self._scales, late)
+            if self._lags(norms)[:, active].any():
+                self._round_off, self._sampled = np.nan_to_num(round_off(), posinf=0.0), True
+        counted = ~(norms <= _SCATTER * self._round_off)
+        size = self._size(norms, counted)
         left = np.ones_like(size)  # the error that remains after this update, as a share of it
         stalled = np.zeros_like(active)
-        if self._sizes:
-            rates = size / self._sizes[-1]
+        if self.iterations:
+            rates = size / self._size(self._last, counted)
             self.rate = float(np.max(rates, initial=0.0, where=active & np.isfinite(rates)))
             rates = np.clip(np.nan_to_num(rates), self._least_rate, 0.9)
             left, stalled = rates / (1 - rates), rates >= 0.9
-        self.broken |= active & ~(whole < np.minimum(1e100, _DIVERGED * self._first + 1e-300))
+        whole, first = np.linalg.norm(norms, axis=0), np.linalg.norm(self._first, axis=0)
+        self.broken |= active & ~(whole < np.minimum(1e100, _DIVERGED * first + 1e-300))
         enough = np.maximum(self._atol, self._rtol * self._first)
-        small = (left * size <= self._stol) | (left * whole <= enough)
+        small = (left * size <= self._stol) | (left * norms <= enough).all(axis=0)
         done = active & ~self.broken & (small | (stalled & (size <= _NOISE)))
-        self.unproven |= done & (stalled | (not self._sizes)) & (whole > 0)
+        self.unproven |= done & (stalled | (not self.iterations)) & (whole > 0)
         self.converged |= done
-        self._sizes.append(size)
+        self._last = norms
+        self.iterations += 1
+
+    def _size(self, norms: Array, counted: np.ndarray) -> Array:
+        """Return each member's largest relative update, among the fields that count."""
+        return np.where(counted, norms / np.maximum(self._scales, 1e-300), 0.0).max(axis=0)
+
+    def _lags(self, norms: Array) -> np.ndarray:
+        """Tell which updates shrink slowly, and might prove to be round-off."""
+        slow = (norms > SLOW_RATE * self._last) & (norms > self._stol * self._scales)
+        if not self._sampled:
+            return slow
+        return slow & (norms > _SCATTER * self._round_off) & (norms < _RESAMPLE * self._round_off)

@@ -1,6 +1,7 @@
 """The user's residual and its derivatives, evaluated for blocks of members."""
 
 import functools
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -12,12 +13,16 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.assembly import BlockForm, LaneForm, PlainForm, assemble_vector
+from dolfinx_enkf.pde.audit import Audit
+from dolfinx_enkf.pde.dependence import equations
 from dolfinx_enkf.pde.jit import NoFastPath, compile_form
 from dolfinx_enkf.pde.linear import MatrixAssembler, local_size
-from dolfinx_enkf.pde.terms import Terms, lowered, split_form
+from dolfinx_enkf.pde.terms import Terms, derivative, split_form
+
+logger = logging.getLogger("dolfinx_enkf")
 
 
 def values_of(form: ufl.Form, without: Sequence[fem.Function] = ()) -> list[np.ndarray]:
@@ -46,6 +51,9 @@ class Residual:
     Everything here is local: this rank's contributions to its owned and ghost rows. ``inputs``
     are ``u``, ``u_t`` and the parameters, in that order.
 
+    There are two ways to fall back. Without kernels, DOLFINx assembles the nonlinear term. If the
+    split itself is in doubt, the whole form counts as the nonlinear term.
+
     Args:
         form: The residual.
         inputs: The coefficients that differ between members. Their values are overwritten.
@@ -56,6 +64,8 @@ class Residual:
         stiffness: Returns the matrix of the terms that are linear in ``u``.
         mass: Returns the matrix of the terms that are linear in ``u_t``.
         nonlinear: The rest, or ``None``.
+        plain_nonlinear: The rest as DOLFINx compiles it.
+        nonlinear_fields: The fields in whose equations the rest stands.
         slow_because: Why the rest goes through plain assembly, or ``None`` if it does not.
     """
 
@@ -64,20 +74,54 @@ class Residual:
         self.space = inputs[0].function_space
         self.size = local_size(self.space)
         self.slow_because: str | None = None
-        reason = self._try_fast_path() if fast else "fast=False was given"
-        if reason is not None:
-            self.slow_because = reason
-            self._build(Terms(None, None, form))
-
-    def _try_fast_path(self) -> str | None:
-        """Build from the split form, and return why that cannot be used, if so."""
+        self._comm = self.space.mesh.comm
+        self._audit: Audit | None = None  # there is one while the form is split
+        self._told: set[str] = set()
+        if not fast:
+            self._unsplit("fast=False was given")
+            self._told.add("fast=False was given")
+            return
         try:
-            self._build(split_form(self.form, self.inputs[:2], self.inputs[2:]))
+            with together(self._comm):
+                terms = split_form(form, self.inputs[:2], self.inputs[2:])
+            self._build(terms)
+            self._audit = Audit(self)
         except Exception as error:  # a fault in the form itself shows again in plain assembly
-            return f"it could not be split into terms ({type(error).__name__}: {error})"
-        if not self._matches_plain_assembly():
-            return "its fast evaluation does not match DOLFINx's on a trial state"
-        return None
+            self._unsplit(f"it could not be split into terms ({type(error).__name__}: {error})")
+        self._compile_kernels()
+        self.agree(self._comm, speak=False)
+        with self.trial_state() as trial:
+            self._compare([blocks.padded(x[:, None]) for x in trial], 0, "a trial state")
+        self.agree(self._comm, speak=MPI.COMM_WORLD.rank == 0)
+
+    def verify(self, inputs: Sequence[Array], column: int, *, tangent: bool = False) -> bool:
+        """Compare with DOLFINx for one member of padded blocks, and fall back if they differ.
+
+        Returns:
+            Whether what was computed so far can be trusted.
+        """
+        if self._compare(inputs, column, "a state of the run", tangent):
+            return True
+        self.agree(self._comm, speak=self._comm.rank == 0)
+        return False
+
+    def agree(self, comm: MPI.Intracomm, *, speak: bool) -> None:
+        """Fall back as far as any rank of ``comm`` has, since they make collective calls alike.
+
+        Args:
+            comm: The ranks of the mesh, or of several copies of it.
+            speak: Whether this rank logs the reasons that it has not logged yet.
+        """
+        paths = comm.allgather((self._audit is None, self.slow_because, blocks.why_no_kernels()))
+        for unsplit, reason, _ in paths:
+            if unsplit and self._audit is not None:
+                self._unsplit(reason)
+            elif reason and not self.slow_because:
+                self._drop_kernels(reason)
+        if speak:
+            self._tell("This form runs through plain assembly", self.slow_because)
+            for *_, reason in paths:
+                self._tell("Sparse products and solves run through SciPy, more slowly", reason)
 
     def __call__(self, inputs: Sequence[Array], count: int) -> Array:
         """Evaluate the residual for padded blocks, of which ``count`` columns matter."""
@@ -111,20 +155,33 @@ class Residual:
     @functools.cached_property
     def tangent(self) -> BlockForm | None:
         """The nonlinear term's derivative, with a block of directions for each input."""
-        directions = [fem.Function(function.function_space) for function in self.inputs]
-        form = self._derivative([(x, d, 1) for x, d in zip(self.inputs, directions, strict=True)])
-        if form is None:
+        pairs = zip(self.inputs, self.directions, strict=True)
+        terms = [(x, direction, 1) for x, direction in pairs]
+        if self._rest is None or (form := derivative(self._rest, terms)) is None:
             return None
-        if isinstance(self.nonlinear, LaneForm):
+        tangent, reason = None, self.slow_because
+        if reason is None:
             try:
-                return LaneForm.compile(form, directions, self._domains)
-            except NoFastPath:
-                pass
-        return PlainForm(form, directions)
+                tangent = LaneForm.compile(form, self.directions, self.plain_nonlinear)
+            except NoFastPath as error:
+                reason = str(error)
+        if reason := next(filter(None, self._comm.allgather(reason)), None):
+            if MPI.COMM_WORLD.rank == 0:
+                self._tell("Reduced models are built through plain assembly", reason)
+            return PlainForm(form, self.directions)
+        return tangent
+
+    @functools.cached_property
+    def directions(self) -> list[fem.Function]:
+        """A function beside each input, to hold a direction in which to differentiate."""
+        return [fem.Function(function.function_space) for function in self.inputs]
 
     @contextmanager
     def trial_state(self) -> Iterator[list[Array]]:
-        """Yield random inputs, while data that happen to be all zero are random too."""
+        """Yield random inputs, while data that happen to be all zero are random too.
+
+        A term may vanish or be undefined there, so nothing may be concluded from its absence.
+        """
         rng = np.random.default_rng(0)
         unset = [values for values in values_of(self.form, self.inputs) if not values.any()]
         try:
@@ -146,47 +203,52 @@ class Residual:
         self.stiffness, self.mass = (self._matrix(terms.linear, x, trial) for x in (u, u_t))
         self._rest = terms.nonlinear
         self.nonlinear: BlockForm | None = None
+        self.plain_nonlinear: fem.Form | None = None
+        self.nonlinear_fields: list[int] = []
         self._jacobian: MatrixAssembler | None = None
         self.rate_is_nonlinear = False
+        vars(self).pop("tangent", None)
         if self._rest is None:
             return
         self.rate_is_nonlinear = any(c is u_t for c in self._rest.coefficients())
-        self._factors = fem.Constant(self.space.mesh, np.ones(2))
-        jacobian = self._derivative([(u, trial, self._factors[0]), (u_t, trial, self._factors[1])])
+        self.nonlinear_fields = list(equations(self._rest, ()))
+        self._factors = factors = fem.Constant(self.space.mesh, np.ones(2))
+        jacobian = derivative(self._rest, [(u, trial, factors[0]), (u_t, trial, factors[1])])
         if jacobian is not None:
             self._jacobian = MatrixAssembler(compile_form(jacobian))
-        self.nonlinear = PlainForm(self._rest, self.inputs)
-        if self.slow_because is None:
-            self._domains = compile_form(self._rest)
-            try:
-                self.nonlinear = LaneForm.compile(self._rest, self.inputs, self._domains)
-            except NoFastPath as reason:
-                self.slow_because = str(reason)
+        self.nonlinear = self._plain = PlainForm(self._rest, self.inputs)
+        self.plain_nonlinear = self._plain.form
 
     def _matrix(self, linear: ufl.Form | None, unknown: fem.Function, trial: Any) -> _Cached:
-        form = None if linear is None else lowered(ufl.derivative(linear, unknown, trial))
-        if form is None or form.empty():
+        form = None if linear is None else derivative(linear, [(unknown, trial, 1)])
+        if form is None:
             return _Cached(None, lambda: self._zero)
         return _Cached(form, MatrixAssembler(compile_form(form)))
 
-    def _derivative(self, terms: Sequence[tuple[fem.Function, Any, Any]]) -> ufl.Form | None:
-        """Sum the nonlinear term's derivatives, each by an input, in a direction, with a factor."""
-        if self._rest is None:
-            return None
-        integrals = [
-            integral.reconstruct(integrand=factor * integral.integrand())
-            for x, direction, factor in terms
-            for integral in lowered(ufl.derivative(self._rest, x, direction)).integrals()
-        ]
-        return ufl.Form(integrals) if integrals else None
+    def _compile_kernels(self) -> None:
+        if self._rest is not None and self.slow_because is None:
+            try:
+                self.nonlinear = LaneForm.compile(self._rest, self.inputs, self.plain_nonlinear)
+            except NoFastPath as reason:
+                self._drop_kernels(str(reason))
 
-    def _matches_plain_assembly(self) -> bool:
-        plain = compile_form(self.form)
-        with self.trial_state() as inputs, np.errstate(all="ignore"):
-            ours = self([blocks.padded(x[:, None]) for x in inputs], 1)[:, 0]
-            self.linearise_at(inputs)
-            theirs = assemble_vector(plain)
-        finite = np.isfinite(theirs)
-        scale = np.abs(theirs[finite]).max(initial=0.0)
-        close = np.allclose(ours[finite], theirs[finite], rtol=0, atol=1e-9 * scale)
-        return bool(self.space.mesh.comm.allreduce(close, MPI.LAND))
+    def _drop_kernels(self, reason: str) -> None:
+        self.slow_because, self.nonlinear = reason, self._plain
+        vars(self).pop("tangent", None)
+
+    def _unsplit(self, reason: str) -> None:
+        self.slow_because, self._audit = reason, None
+        self._build(Terms(None, None, self.form))
+
+    def _compare(
+        self, inputs: Sequence[Array], column: int, where: str, tangent: bool = False
+    ) -> bool:
+        part = self._audit and self._audit.mismatch(self, inputs, column, tangent=tangent)
+        if part:
+            self._unsplit(f"on {where}, {part} does not match DOLFINx's")
+        return not part
+
+    def _tell(self, what: str, reason: str | None) -> None:
+        if reason is not None and reason not in self._told:
+            self._told.add(reason)
+            logger.warning("%s, because %s.", what, reason)

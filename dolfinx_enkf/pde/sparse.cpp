@@ -95,7 +95,7 @@ static void solve_panel(int64_t n, int64_t m, const Factors &f, const double *b,
   const T *l = (const T *)f.l_values, *u = (const T *)f.u_values;
   const T *d = (const T *)f.inverse_diagonal;
   // Two sets of sums hide the latency of the multiply-add.
-  auto eliminate = [y](V *sum, int k, int end, const int *columns, const T *values) {
+  auto eliminate = [&](V *sum, int k, int end, const int *columns, const T *values) {
     V other[W] = {};
     for (; k + 1 < end; k += 2)
       for (int w = 0; w < W; ++w) {

@@ -11,10 +11,11 @@ from scipy import sparse
 from dolfinx_enkf.dynamics import local_numbering
 from dolfinx_enkf.parallel import Array, Indices
 from dolfinx_enkf.pde import blocks
+from dolfinx_enkf.pde.fields import collapsed
 from dolfinx_enkf.pde.jit import compile_form
 from dolfinx_enkf.pde.linear import MatrixAssembler, cell_dofs, halo_of, local_size, to_petsc
 from dolfinx_enkf.pde.parameter import Parameter
-from dolfinx_enkf.pde.structure import fields_of
+from dolfinx_enkf.pde.tabulate import cell_numbers
 
 
 class StateLayout:
@@ -90,8 +91,10 @@ class StateLayout:
                 entries = np.ones(len(own)), (np.arange(len(own)), own)
                 pieces.append(sparse.csr_array(entries, shape=(len(own), columns)))
                 continue
-            chosen = form if number == 0 and form is not None else _mass_form(space)
-            local = MatrixAssembler(compile_form(chosen))().tocoo()
+            if number == 0 and form is not None:
+                local = MatrixAssembler(compile_form(form))().tocoo()
+            else:
+                local = mass_matrix(space).tocoo()
             # Renumber into state rows before the ranks' contributions are summed.
             target = np.full((halo.size, 1), -1.0)
             target[self.rows[number], 0] = own
@@ -114,7 +117,7 @@ class StateLayout:
         pieces = []
         for number, (space, halo) in enumerate(zip(self.spaces, self.halos, strict=True)):
             dofs = cell_dofs(space)
-            cells = np.asarray(space.mesh.topology.original_cell_index, dtype=np.int64)
+            cells = cell_numbers(space.mesh)
             first: np.ndarray = np.full(halo.size, 2**52, dtype=np.int64)
             np.minimum.at(first, dofs, cells[:, None] * dofs.shape[1] + np.arange(dofs.shape[1]))
             first = halo.reverse(first[:, None], np.minimum)[self.rows[number], 0]
@@ -127,9 +130,18 @@ class StateLayout:
         return np.vstack([dof_positions(space)[rows] for space, rows in pairs])
 
 
-def _mass_form(space: fem.FunctionSpace) -> ufl.Form:
-    """Return the L2 inner product on a space."""
-    return ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
+def mass_matrix(space: fem.FunctionSpace) -> sparse.csr_array:
+    """Return the local matrix of the L2 inner product on a space."""
+    element = space.ufl_element()
+    if not (element.is_mixed and element.has_custom_quadrature):
+        form = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
+        return MatrixAssembler(compile_form(form))()
+    # A quadrature field's rule would hold for all fields, and may be too small for them.
+    matrix = sparse.csr_array((local_size(space),) * 2)
+    for part, rows in collapsed(space):
+        own = mass_matrix(part).tocoo()
+        matrix += sparse.csr_array((own.data, (rows[own.row], rows[own.col])), matrix.shape)
+    return matrix
 
 
 def dof_positions(space: fem.FunctionSpace) -> Array:
@@ -138,9 +150,8 @@ def dof_positions(space: fem.FunctionSpace) -> Array:
     if _is_constant(space):
         return positions
     if space.ufl_element().is_mixed:
-        for field in fields_of(space):
-            alone, _ = field.collapse()
-            positions[cell_dofs(field)] = dof_positions(alone)[cell_dofs(alone)]
+        for part, rows in collapsed(space):
+            positions[rows] = dof_positions(part)
     elif space.element.interpolation_ident:
         positions = np.repeat(space.tabulate_dof_coordinates(), space.dofmap.bs, axis=0)
     else:

@@ -9,17 +9,20 @@ which is the implicit midpoint rule for :math:`\theta = 1/2` and backward Euler 
 
 import functools
 import math
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dolfinx_enkf.parallel import Array, total
+from dolfinx_enkf.errors import ConvergenceError
+from dolfinx_enkf.parallel import Array, total, warn
 from dolfinx_enkf.pde import blocks
+from dolfinx_enkf.pde.monitor import Monitor
 from dolfinx_enkf.pde.nonlinear import BlockSolver
+from dolfinx_enkf.pde.options import Options
 from dolfinx_enkf.pde.problem import Problem
 from dolfinx_enkf.pde.residual import Residual
 
@@ -27,6 +30,7 @@ _BATCH = 48  # members in one solve: enough to fill the SIMD registers, few enou
 _AHEAD = 10  # steps that a batch takes while it is in the cache
 _HISTORY = 5  # stages from which the next is extrapolated
 _HALVINGS = 4  # a member that fails is retried with steps down to 1/16 of the length
+_BOLD = 0.5  # relative change of an unknown beyond which extrapolation is not trusted
 _DRIFT = 4.0  # the shared Jacobian is dropped when a diagonal entry has changed by this factor
 
 
@@ -86,17 +90,31 @@ class _Batch:
     parameters: list[Array]
     count: int
     stages: list[Array] = field(default_factory=list)
+    since_strain: float = math.inf  # steps since one was strongly nonlinear
 
 
 class Stepper:
     """Advances blocks of states.
 
+    Args:
+        problem: The equations.
+        theta: The weight of a step's end.
+        options: For the solver of the stages.
+        complete: Expands states at some time, with their slaved fields.
+
     Attributes:
         solver: The solver for the stages.
         member_steps: Steps taken so far, summed over this group's members.
+        why_failed: The likely cause of the last failure, if one was found.
     """
 
-    def __init__(self, problem: Problem, theta: float, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        theta: float,
+        options: Options,
+        complete: Callable[[Array, float], list[Array]],
+    ) -> None:
         self._problem, self._options, self.theta = problem, options, theta
         self.solver = self._new_solver()
         self._stage: _Stage | None = None
@@ -105,6 +123,9 @@ class Stepper:
         self._algebraic = np.flatnonzero(algebraic)
         self._fixed_algebraic = algebraic[problem.fixed, None]
         self.member_steps = 0
+        self.why_failed: str | None = None
+        self._complete = complete
+        self._monitor = Monitor(problem, theta)
 
     def steps(self, block: Array, times: Array) -> Iterator[Array]:
         """Yield the states at each of the equally spaced ``times[1:]``.
@@ -130,7 +151,7 @@ class Stepper:
         """Yield the states, with every member finishing a step before any begins the next."""
         alive = total(self._problem.halo.comm, ~np.isfinite(block).all(axis=0)) == 0
         states = block if alive.all() else block[:, alive]
-        batches = self._batches(states)
+        batches = self._batches(states, times[0])
         first = self._problem.layout.slices[0]
         parameters = states[first.stop :].copy()
         for start, end in pairwise(times):
@@ -140,23 +161,32 @@ class Stepper:
             step = self._prepare(start, end)
             for part, batch in batches:
                 old = batch.u
-                for column in np.flatnonzero(self._step(self.solver, batch, step)).tolist():
-                    lost[part][column] = not self._retry(batch, old, column, start, end)
+                while (failed := self._checked_step(batch, step)) is None:
+                    step = self._prepare(start, end)
+                for column in np.flatnonzero(failed).tolist():
+                    saved = self._retry(batch, old, column, start, end)
                     batch.stages.clear()
                     step = self._prepare(start, end)
+                    if not (saved or lost.any()):
+                        self.why_failed = self._diagnose(batch, old, column, step)
+                    lost[part][column] = not saved
                 states[first, part] = batch.u[self._problem.layout.rows[0], : batch.count]
             self.member_steps += len(lost)
             if lost.any():
                 alive[np.flatnonzero(alive)[lost]] = False
                 states, parameters = states[:, ~lost], parameters[:, ~lost]
-                batches = self._batches(states)
+                batches = self._batches(states, end)
             yield states if alive.all() else _with_gaps(states, alive)
 
-    def _batches(self, states: Array) -> list[tuple[slice, _Batch]]:
-        layout, batches = self._problem.layout, []
+    def _batches(self, states: Array, time: float) -> list[tuple[slice, _Batch]]:
+        problem, batches = self._problem, []
         for part in blocks.batches(states.shape[1], _BATCH):
-            state = self._problem.expand(states[:, part])
-            batches.append((part, _Batch(state[0], layout.physical(state), part.stop - part.start)))
+            state = problem.expand(states[:, part])
+            if problem.needs_slaves_to_start:
+                with suppress(ConvergenceError):  # the step itself will then say what is wrong
+                    state = self._complete(states[:, part], time)
+            count = part.stop - part.start
+            batches.append((part, _Batch(state[0], problem.layout.physical(state), count)))
         return batches
 
     def _prepare(self, start: float, end: float) -> _Step:
@@ -173,21 +203,59 @@ class Stepper:
             self.solver.forget()
         return _Step(self._stage, at_stage, at_end)
 
+    def _checked_step(self, batch: _Batch, step: _Step) -> np.ndarray | None:
+        """Take a step and return which members failed, or undo it if the fast path was wrong."""
+        old, first = batch.u, not batch.stages
+        failed = self._step(self.solver, batch, step)
+        if self._monitor.due(old, first=first, failed=bool(failed.any())):
+            self._warn_of_unread_options()
+            rate, x = step.equations.rate, batch.stages[-1]
+            x = np.where(np.isfinite(x), x, old)
+            with np.errstate(all="ignore"):
+                inputs = [x, blocks.combine([rate, -rate], [x, old]), *batch.parameters]
+            if not self._monitor.look(inputs, rate, failed):
+                batch.u, batch.stages = old, []
+                self.solver.forget()
+                return None
+        return failed
+
+    def _warn_of_unread_options(self) -> None:
+        if names := ", ".join(sorted(self._options.unread)):
+            self._options.unread.clear()
+            message = f"PETSc did not read {names} in petsc_options: misspelt, or of another solver"
+            warn(self._problem.halo.comm, message, UserWarning)
+
+    def _diagnose(self, batch: _Batch, old: Array, column: int, step: _Step) -> str | None:
+        old, *parameters = (blocks.padded(x[:, [column]]) for x in (old, *batch.parameters))
+        with np.errstate(all="ignore"):
+            x = self._problem.impose(old.copy(), self._on_boundary(old, step))
+            data = [step.equations.known_terms(old), old, *parameters]
+        return self.solver.unknowns.why_unsolvable(step.equations, x, data)
+
+    def _on_boundary(self, old: Array, step: _Step) -> Array:
+        """Return the stage's values with which the end of the step meets the conditions.
+
+        Algebraic fields have no past, and meet them at the stage.
+        """
+        fixed = self.theta * step.end + (1 - self.theta) * old[self._problem.fixed]
+        return np.where(self._fixed_algebraic, step.middle, fixed)
+
     def _step(self, solver: BlockSolver, batch: _Batch, step: _Step) -> np.ndarray:
         problem, theta, old = self._problem, self.theta, batch.u
-        # With these values on the boundary, the end of the step meets the conditions exactly.
-        # Algebraic fields have no past, and meet them at the stage.
-        fixed = theta * step.end + (1 - theta) * old[problem.fixed]
-        fixed = np.where(self._fixed_algebraic, step.middle, fixed)
+        fixed = self._on_boundary(old, step)
         known = batch.stages[-_HISTORY:]
         warm = bool(known) and problem.autonomous
         with np.errstate(all="ignore"):  # the solver finds the members that overflow
-            x = problem.impose(blocks.combine(*_extrapolation(known, old)), fixed)
+            x = blocks.combine(*_extrapolation(known, old))
+            if batch.since_strain < len(known):  # a bold guess could lead to another solution
+                np.copyto(x, known[-1], where=np.abs(x - known[-1]) > _BOLD * np.abs(known[-1]))
+            x = problem.impose(x, fixed)
             data = [step.equations.known_terms(old), old, *batch.parameters]
             safe = functools.cache(lambda: problem.impose(blocks.combine([1.0], [old]), fixed))
             failed = solver.solve(step.equations, x, data, batch.count, safe, warm=warm)
             new = blocks.combine([1 / theta, 1 - 1 / theta], [x, old])
         batch.u, batch.stages = problem.impose(new, step.end), [*known, x][-_HISTORY:]
+        batch.since_strain = 0 if solver.strained else batch.since_strain + 1
         # Algebraic rows are only ever a first guess, and must not swing about a poor one.
         if not known:
             batch.u[self._algebraic] = x[self._algebraic]

@@ -1,36 +1,19 @@
-"""Find out which fields of a residual are differential and which are algebraic."""
+"""Find out from a residual's expression which fields are differential and which are algebraic."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy import sparse
 
-from dolfinx_enkf.parallel import Indices, total
-from dolfinx_enkf.pde import blocks
-from dolfinx_enkf.pde.linear import cell_dofs, halo_of, local_size
-from dolfinx_enkf.pde.residual import Residual
+from dolfinx_enkf.parallel import Indices
+from dolfinx_enkf.pde.dependence import equations
+from dolfinx_enkf.pde.fields import dirichlet_rows, field_of_component, field_of_row, fields_of
+from dolfinx_enkf.pde.linear import cell_dofs
 
-
-def fields_of(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
-    """Return the sub-spaces of a mixed or vector space, or else the space itself."""
-    return [space.sub(i) for i in range(space.num_sub_spaces)] or [space]
-
-
-def field_of_component(space: fem.FunctionSpace) -> Indices:
-    """Return the field that each component of a mixed or vector function belongs to."""
-    sizes = [int(np.prod(field.value_shape)) for field in fields_of(space)]
-    return np.repeat(np.arange(len(sizes)), sizes)
-
-
-def dirichlet_rows(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
-    """Return a mask of the local rows that have a Dirichlet condition."""
-    marks = np.zeros((local_size(space), 1))
-    for bc in bcs:
-        marks[bc.dof_indices()[0]] = 1.0
-    return halo_of(space).forward(marks)[:, 0] > 0
+_STATE, _RATE = 0, 1  # the numbers of u and u_t among the inputs. The parameters follow.
 
 
 @dataclass(frozen=True)
@@ -39,12 +22,14 @@ class Structure:
 
     Attributes:
         field_of_row: The field that each local row belongs to.
-        differential: Per field, whether it has a time derivative.
+        differential: Per field, whether it is stepped in time, and so is part of the state.
         multiplier: Whether it is algebraic and absent from its own equation, like a pressure.
         slaved: Whether it is algebraic and follows from its own equation, like a stream function.
         constrained: Whether a multiplier's equation restricts it, like a velocity.
         has_rate: Whether its equation holds a time derivative.
+        rateless: Whether its time derivative appears nowhere.
         linear_algebra: Whether the algebraic equations are linear and free of parameters.
+        zeros: Constants whose zero entries these roles rest on, each with a mask of the entries.
     """
 
     field_of_row: Indices
@@ -53,88 +38,67 @@ class Structure:
     slaved: np.ndarray
     constrained: np.ndarray
     has_rate: np.ndarray
+    rateless: np.ndarray
     linear_algebra: bool
+    zeros: Sequence[tuple[fem.Constant, np.ndarray]] = ()
 
     def rows(self, fields: np.ndarray) -> np.ndarray:
         """Turn a mask of fields into a mask of local rows."""
         return np.asarray(fields[self.field_of_row])
 
+    def check_zeros(self) -> None:
+        """Raise a ``ValueError`` if a constant has changed so that the roles no longer hold."""
+        if any(constant.value[mask].any() for constant, mask in self.zeros):
+            raise ValueError(
+                "an entry of a vector or matrix constant in F was zero when the model was built, "
+                "which decided the role of a field, and is no longer: build the model again"
+            )
 
-def analyse(residual: Residual) -> Structure:
-    """Read the structure from the residual's Jacobians at a random state."""
-    space = residual.space
-    fields = fields_of(space)
-    field_of_row = np.zeros(local_size(space), dtype=np.int32)
-    for number, field in enumerate(fields):
-        field_of_row[cell_dofs(field)] = number
 
-    def coupling(matrix: sparse.csr_array) -> np.ndarray:
-        counts = np.zeros((len(fields), len(fields)))
-        np.add.at(counts, tuple(field_of_row[i] for i in matrix.tocoo().coords), 1)
-        return total(space.mesh.comm, counts) > 0
+def analyse(form: ufl.Form, inputs: Sequence[fem.Function]) -> Structure:
+    """Read the structure of a residual whose inputs are ``u``, ``u_t`` and the parameters.
 
-    with residual.trial_state() as inputs, np.errstate(all="ignore"):
-        rate = coupling(residual.jacobian(inputs, 0.0, 1.0))
-        jacobian = residual.jacobian(inputs, 1.0, 0.0)
-        moved = residual.jacobian([x**2 for x in inputs], 1.0, 0.0)
-        change = abs(moved - jacobian) - 1e-12 * abs(jacobian)
-        change.data[change.data <= 0] = 0.0
-        change.eliminate_zeros()
-        by_parameter = _rows_with_parameters(residual, inputs)
-    differential, state = rate.any(axis=0), coupling(jacobian)
-    if (absent := np.flatnonzero(~differential & ~state.any(axis=0))).size and differential.any():
-        raise ValueError(f"field {absent[0]} of u does not appear in F")
+    All data count as nonzero, except the zeros in a constant such as ``[[1, 0], [0, 0]]``.
+    """
+    general = _roles(form, inputs, ())
+    patterned = [c for c in form.constants() if c.value.any() and not c.value.all()]
+    if not patterned or general.differential.size == 1:
+        return general
+    special = _roles(form, inputs, patterned)
+    if all(map(np.array_equal, vars(general).values(), vars(special).values())):
+        return general
+    return dataclasses.replace(special, zeros=[(c, c.value == 0) for c in patterned])
+
+
+def _roles(
+    form: ufl.Form, inputs: Sequence[fem.Function], zeros: Sequence[fem.Constant]
+) -> Structure:
+    space = inputs[_STATE].function_space
+    count = len(fields_of(space))
+    # Whether each equation reads each field of u, and of u_t.
+    state, rate = couplings = np.zeros((2, count, count), dtype=bool)
+    nonlinear = np.zeros(count, dtype=bool)
+    for equation, reads in equations(form, inputs, zeros).items():
+        nonlinear[equation] = reads.nonlinear or any(slot > _RATE for slot, _ in reads.fields)
+        for slot, field in (pair for pair in reads.fields if pair[0] <= _RATE):
+            couplings[slot, equation, field] = True
+    differential = rate.any(axis=0)
     slaved = ~differential & state[~differential].any(axis=0)
     multiplier = ~differential & ~slaved
-    with_parameters = np.bincount(field_of_row, by_parameter, len(fields))
-    nonlinear = coupling(change).any(axis=1) | (total(space.mesh.comm, with_parameters) > 0)
+    if not differential.any():
+        raise ValueError("u_t drops out of F, so it has no time derivative")
+    if (absent := np.flatnonzero(~differential & ~state.any(axis=0))).size:
+        raise ValueError(f"field {absent[0]} of u does not appear in F")
     return Structure(
-        field_of_row,
+        field_of_row(space),
         differential,
         multiplier,
         slaved,
         constrained=differential & state[multiplier].any(axis=0),
         has_rate=rate.any(axis=1),
+        rateless=~differential,
         linear_algebra=not nonlinear[~differential].any(),
     )
-
-
-def _rows_with_parameters(residual: Residual, inputs: list[np.ndarray]) -> np.ndarray:
-    pairs = [blocks.padded(x[:, None]) for x in inputs]
-    for parameter in pairs[2:]:
-        parameter[:, 1] **= 2
-    values = residual(pairs, 2)
-    return np.asarray(np.abs(values[:, 0] - values[:, 1]) > 0)
-
-
-def reference_rows(residual: Residual, structure: Structure, fixed: np.ndarray) -> np.ndarray:
-    """Mark one row, to be held at zero, of each multiplier that is defined up to a constant.
-
-    Raises:
-        ValueError: If a slaved field is defined only up to a constant.
-    """
-    space, halo = residual.space, halo_of(residual.space)
-    marks = np.zeros((halo.size, 1))
-    if structure.differential.all():
-        return marks[:, 0] > 0
-    with residual.trial_state() as inputs, np.errstate(all="ignore"):
-        jacobian = residual.jacobian(inputs, 1.0, 0.0)
-    for number in np.flatnonzero(~structure.differential):
-        ones = (structure.field_of_row == number).astype(float)
-        sums = halo.reverse(np.c_[jacobian @ ones, abs(jacobian) @ ones])[: halo.owned]
-        sums = np.abs(sums[~fixed[: halo.owned]])
-        felt = ones[fixed].any() or (sums[:, 0] > 1e-12 * sums[:, 1].max(initial=0.0)).any()
-        if halo.comm.allreduce(bool(felt)):
-            continue
-        if structure.slaved[number]:
-            raise ValueError(
-                f"field {number} is defined only up to a constant: fix it at one point with a "
-                "Dirichlet condition"
-            )
-        cells = np.asarray(space.mesh.topology.original_cell_index)
-        first = min(halo.comm.allgather(cells.min(initial=np.iinfo(np.int64).max)))
-        marks[cell_dofs(fields_of(space)[number])[cells == first, 0]] = 1.0
-    return halo.forward(halo.reverse(marks))[:, 0] > 0
 
 
 def with_matching_equations(
@@ -149,7 +113,8 @@ def with_matching_equations(
     fields, fixed = fields_of(space), dirichlet_rows(space, bcs)
     lacking = np.flatnonzero(structure.differential & ~structure.has_rate)
     spare = np.flatnonzero(~structure.differential & structure.has_rate)
-    if [fields[i].ufl_element() for i in lacking] != [fields[i].ufl_element() for i in spare]:
+    same = [fields[i].ufl_element() for i in lacking] == [fields[i].ufl_element() for i in spare]
+    if not same or len(test.ufl_shape) != 1:
         return None
     owners = field_of_component(space)
     components = np.arange(len(owners))
@@ -163,21 +128,18 @@ def with_matching_equations(
 
 
 def classify(
-    residual: Residual, bcs: Sequence[fem.DirichletBC], theta: float, *, fast: bool
-) -> tuple[Residual, Structure]:
+    form: ufl.Form, inputs: Sequence[fem.Function], bcs: Sequence[fem.DirichletBC], theta: float
+) -> tuple[ufl.Form, Structure]:
     """Return a residual with an equation of the right kind for each field, and its structure.
 
     Raises:
         ValueError: If there is none, and the time scheme needs one.
     """
-    structure = analyse(residual)
-    if not structure.differential.any():
-        raise ValueError("u_t drops out of F, so it has no time derivative")
+    structure = analyse(form, inputs)
     if (structure.differential == structure.has_rate).all():
-        return residual, structure
-    if (form := with_matching_equations(residual.form, structure, bcs)) is not None:
-        residual = Residual(form, residual.inputs, fast=fast)
-        return residual, analyse(residual)
+        return form, structure
+    if (swapped := with_matching_equations(form, structure, bcs)) is not None:
+        return swapped, analyse(swapped, inputs)
     if theta < 1:
         field = np.flatnonzero(structure.differential != structure.has_rate)[0]
         raise ValueError(
@@ -187,4 +149,13 @@ def classify(
         )
     # Backward Euler meets every equation at the end of a step, wherever it started from.
     every, none = np.ones_like(structure.differential), np.zeros_like(structure.differential)
-    return residual, Structure(structure.field_of_row, every, none, none, none, every, True)
+    return form, Structure(
+        structure.field_of_row,
+        differential=every,
+        multiplier=none,
+        slaved=none,
+        constrained=none,
+        has_rate=every,
+        rateless=structure.rateless,
+        linear_algebra=True,
+    )

@@ -3,14 +3,15 @@
 import functools
 import operator
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
+import basix
 import numpy as np
 import ufl
 from ffcx.analysis import analyze_ufl_objects
 from ufl import classes
-from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
@@ -47,32 +48,66 @@ def lowered(form: Any) -> Any:
     return apply_derivatives(remove_complex_nodes(apply_algebra_lowering(form)))
 
 
+def derivative(form: ufl.Form, terms: Iterable[tuple[Any, Any, Any]]) -> ufl.Form | None:
+    """Sum derivatives of a form, each by a coefficient, in a direction and with a factor."""
+    integrals = [
+        integral.reconstruct(integrand=factor * integral.integrand())
+        for x, direction, factor in terms
+        for integral in lowered(ufl.derivative(form, x, direction)).integrals()
+    ]
+    return ufl.Form(integrals) if integrals else None
+
+
+def with_explicit_rules(form: ufl.Form) -> ufl.Form:
+    """Return a lowered form with each integral's quadrature rule and markers written out.
+
+    They are those that DOLFINx takes for this form. Its parts and derivatives then keep them.
+    """
+    (markers,) = form.subdomain_data().values()
+    groups = defaultdict(list)
+    for integral in lowered(form).integrals():
+        kind, ids = integral.integral_type(), integral.subdomain_id()
+        for one in ids if isinstance(ids, tuple) else (ids,):
+            key = kind, one, repr(sorted(integral.metadata().items()))
+            groups[key].append(integral.reconstruct(subdomain_id=one))
+    integrals = []
+    for (kind, *_), alike in groups.items():
+        integrand = _sum(*(integral.integrand() for integral in alike))
+        merged = alike[0].reconstruct(integrand=integrand, subdomain_data=markers[kind][0])
+        integrals.append(merged.reconstruct(metadata=_rule(merged)))
+    return ufl.Form(integrals)
+
+
 def split_form(form: ufl.Form, unknowns: Collection[Any], parameters: Collection[Any]) -> Terms:
     """Split ``form`` by its dependence on ``unknowns``. Terms with ``parameters`` are nonlinear.
 
     The parts add up to the form as DOLFINx integrates it: a term keeps the quadrature rule of the
     sum that it came from, unless a smaller rule integrates it exactly.
     """
-    groups = defaultdict(list)
-    for integral in lowered(form).integrals():
-        ids = integral.subdomain_id()
-        for one in ids if isinstance(ids, tuple) else (ids,):
-            key = integral.integral_type(), one, repr(sorted(integral.metadata().items()))
-            groups[key].append(integral.reconstruct(subdomain_id=one))
     parts: tuple[list[Any], ...] = ([], [], [])
-    for integrals in groups.values():
-        integrand = _sum(*(integral.integrand() for integral in integrals))
-        first = integrals[0]
-        degree = first.metadata().get("quadrature_degree", -1)
-        degree = degree if degree >= 0 else _default_degree(first.reconstruct(integrand=integrand))
-        for part, term in zip(parts, split_terms(integrand, unknowns, parameters), strict=True):
-            if term is not None and not isinstance(term, classes.Zero):
-                own = degree
-                if set(first.metadata()) <= {"quadrature_degree"} and _is_polynomial(term, first):
-                    own = min(degree, estimate_total_polynomial_degree(term))
-                metadata = {**first.metadata(), "quadrature_degree": own}
-                part.append(first.reconstruct(integrand=term, metadata=metadata))
+    for integral in with_explicit_rules(form).integrals():
+        terms = split_terms(integral.integrand(), unknowns, parameters)
+        for part, term in zip(parts, terms, strict=True):
+            if term is None or isinstance(term, classes.Zero):
+                continue
+            rule = integral.metadata()
+            if set(rule) == {"quadrature_degree"} and _is_polynomial(term, integral):
+                degree = min(rule["quadrature_degree"], estimate_total_polynomial_degree(term))
+                rule = {"quadrature_degree": degree}
+            part.append(integral.reconstruct(integrand=term, metadata=rule))
     return Terms(*(ufl.Form(part) if part else None for part in parts))
+
+
+def _rule(integral: Any) -> dict[str, Any]:
+    """Return metadata that name the quadrature rule which FFCx chooses for an integral."""
+    for element in extract_elements(integral):
+        if element.has_custom_quadrature:
+            points, weights = element.custom_quadrature()
+            rule = {"quadrature_points": points, "quadrature_weights": weights}
+            return {"quadrature_rule": "custom", "quadrature_degree": 0, **rule}
+    if integral.metadata().get("quadrature_degree", -1) >= 0:
+        return dict(integral.metadata())
+    return {**integral.metadata(), "quadrature_degree": _default_degree(integral)}
 
 
 def _default_degree(integral: Any) -> int:
@@ -151,6 +186,8 @@ def _is_polynomial(term: Any, integral: Any) -> bool:
     """Tell whether UFL's estimate of a term's degree is exact."""
     if not integral.ufl_domain().is_piecewise_linear_simplex_domain():
         return False
+    if any(e.polyset_type != basix.PolysetType.standard for e in extract_elements(term)):
+        return False  # a macro element is a polynomial only in pieces
     for node in unique_post_traversal(term):
         if isinstance(node, _NOT_POLYNOMIAL):
             return False

@@ -1,5 +1,7 @@
 """Refuse, with the reason, a problem that cannot run, and warn of one that looks mistaken."""
 
+import gc
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,6 +20,15 @@ _SECOND_ORDER = (
     "second time derivatives are not supported: write the problem as a first-order system, with "
     "the velocity as a second field of a mixed space"
 )
+_BLOCKED = (
+    "blocked forms, with a list of forms or of functions or a ufl.MixedFunctionSpace, are not "
+    "supported: put the fields in one space with basix.ufl.mixed_element, and add up the forms"
+)
+_CONSTRAINED = (
+    "periodic and other multi-point constraints are not supported, and {what} dolfinx_mpc "
+    "constraint, which the model would ignore. Use a mesh that closes on itself, such as a ring, "
+    "or wrap your own solver in an ArrayModel"
+)
 _COMPLEX = (
     "complex scalars are not supported: use a real build of DOLFINx, with the real and imaginary "
     "parts as two fields of a mixed space"
@@ -26,10 +37,16 @@ _COMPLEX = (
 
 def check_problem(F: Any, u: Any, u_t: Any, bcs: Sequence[Any], time: Any) -> None:
     """Raise a ``ValueError`` unless the arguments describe a first-order evolution problem."""
+    arguments = F.arguments() if isinstance(F, ufl.Form) else ()
+    if any(isinstance(x, tuple | list) for x in (F, u)) or any(
+        argument.part() is not None for argument in arguments
+    ):
+        raise ValueError(_BLOCKED)
     if isinstance(u_t, tuple | list):
         raise ValueError(_SECOND_ORDER)
     if not (isinstance(u, fem.Function) and isinstance(u_t, fem.Function)) or u is u_t:
         raise ValueError("u and u_t must be two different fem.Function objects")
+    _check_unconstrained(u.function_space, [x.ufl_function_space() for x in (u_t, *arguments)])
     if u.function_space != u_t.function_space:
         raise ValueError("u and u_t must be in the same function space")
     if not isinstance(F, ufl.Form) or len(F.arguments()) != 1:
@@ -57,6 +74,40 @@ def check_problem(F: Any, u: Any, u_t: Any, bcs: Sequence[Any], time: Any) -> No
             raise ValueError("bcs must hold Dirichlet conditions on the space of u or its parts")
     if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
         raise ValueError("time must be a scalar fem.Constant")
+
+
+def _check_unconstrained(space: fem.FunctionSpace, others: Sequence[Any]) -> None:
+    """Refuse the space of a multi-point constraint, and warn if one exists for an equal space.
+
+    Such a space does not know its constraint, so we look for constraints that know the space.
+    """
+    if (module := sys.modules.get("dolfinx_mpc")) is None:
+        return
+    kind, comm = module.MultiPointConstraint, space.mesh.comm
+    found = (one for one in gc.get_objects() if issubclass(type(one), kind))
+    spaces = [one.V for one in found if getattr(one, "finalized", False)]
+    ours = {id(getattr(one, "_cpp_object", None)) for one in (space, *others)}
+    if comm.allreduce(any(id(one._cpp_object) in ours for one in spaces)):
+        raise ValueError(_CONSTRAINED.format(what="this function space belongs to a"))
+    alike = (one.mesh is space.mesh and one.ufl_element() == space.ufl_element() for one in spaces)
+    if comm.allreduce(any(alike)):
+        warn(comm, _CONSTRAINED.format(what="this mesh and element have a"), UserWarning)
+
+
+def warn_if_empty(F: ufl.Form) -> None:
+    """Warn of integrals over a subdomain that has no markers, which DOLFINx takes as zero."""
+    comm, (markers,) = F.ufl_domain().ufl_cargo().comm, F.subdomain_data().values()
+    for kind, (tags, *_) in markers.items():
+        named = {i for x in F.integrals_by_type(kind) for i in np.ravel(x.subdomain_id()).tolist()}
+        if isinstance(tags, list):
+            marked = {number for number, entities in tags if len(entities)}
+        else:
+            marked = set() if tags is None else set(np.unique(tags.values).tolist())
+        if missing := named.difference(["everywhere"], *comm.allgather(marked)):
+            measure = ufl.measure.integral_type_to_measure_name[kind]
+            lack = "has no subdomain_data" if tags is None else "marks nothing with that number"
+            message = f"the terms of F on {measure}({min(missing)}) are zero: the measure {lack}"
+            warn(comm, message, UserWarning)
 
 
 def warn_if_swapped(F: ufl.Form, u: fem.Function, u_t: fem.Function) -> None:
@@ -98,7 +149,7 @@ def check_parameters(
         if any(bc._cpp_object.value is parameter.coefficient._cpp_object for bc in bcs):
             raise ValueError(
                 f"parameter {parameter.name!r} is a Dirichlet value, which all members share: "
-                "impose it in F, with a Robin or Nitsche term"
+                "impose it in F, with a Robin or Nitsche term, and give theta=1"
             )
         if not any(parameter.coefficient is c for c in (*F.coefficients(), *F.constants())):
             raise ValueError(f"parameter {parameter.name!r} does not appear in F")

@@ -1,6 +1,6 @@
 """Gaussian priors."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array, Indices, together
-from dolfinx_enkf.pde.linear import cell_dofs, local_size
+from dolfinx_enkf.pde.fields import collapsed, fields_of
+from dolfinx_enkf.pde.linear import local_size
 from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.pde.state import dof_positions
-from dolfinx_enkf.pde.structure import fields_of
 from dolfinx_enkf.priors.prior import Generators, Prior
 from dolfinx_enkf.priors.random_field import RandomField
 
@@ -35,7 +35,7 @@ class _FieldPrior(Prior):
             if not structure.differential[number]:
                 continue
             size = None if length is None else checks.positive("length", lengths[number])
-            for space, rows in _collapsed(field):
+            for space, rows in collapsed(field):
                 owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
                 amplitude = _amplitude(name, scales[number], space)[:owned, None]
                 random = RandomField(space, model.problem.fixed[rows], size)
@@ -168,18 +168,6 @@ def _per_field(model: Model, name: str, value: Any) -> list[Any]:
         given = iter(value)
         return [next(given) if wanted else None for wanted in differential]
     raise ValueError(f"{name} must be one value, or one for each of the {len(differential)} fields")
-
-
-def _collapsed(field: fem.FunctionSpace) -> Iterator[tuple[fem.FunctionSpace, Indices]]:
-    """Yield the spaces that make up a field, each with its rows in the model's space."""
-    if field.ufl_element().is_mixed:
-        for part in fields_of(field):
-            yield from _collapsed(part)
-        return
-    space = field.collapse()[0] if len(field.component()) else field
-    rows = np.empty(local_size(space), dtype=np.int64)
-    rows[cell_dofs(space)] = cell_dofs(field)
-    yield space, rows
 
 
 def _amplitude(name: str, value: Any, space: fem.FunctionSpace) -> Array:

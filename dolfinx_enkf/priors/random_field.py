@@ -17,7 +17,7 @@ from dolfinx_enkf.parallel import Array
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.jit import compile_expression, compile_form
 from dolfinx_enkf.pde.linear import BlockSolve, MatrixAssembler, cell_dofs, halo_of, local_size
-from dolfinx_enkf.pde.tabulate import bounding_box, owned_cells, tabulate
+from dolfinx_enkf.pde.tabulate import bounding_box, cell_numbers, owned_cells, tabulate
 
 _BATCH = 24
 
@@ -42,17 +42,13 @@ class RandomField:
         self._target = halo_of(space)
         self._kept = ~fixed[: self._target.owned, None]
         self._transfer: sparse.csr_array | None = None
-        if space.ufl_element().sobolev_space not in (ufl.H1, ufl.H2):
-            degree = max(space.ufl_element().embedded_superdegree, 1)
-            element = basix.ufl.element(
-                "Lagrange", mesh.basix_cell(), degree, shape=space.value_shape
-            )
-            target, space = space, fem.functionspace(mesh, element)
-            transfer = fem.interpolation_matrix(space, target).to_scipy(ghosted=True)
-            self._transfer = blocks.compact(transfer)[: self._target.owned, : local_size(space)]
+        element = space.ufl_element()
+        if element.is_quadrature or element.sobolev_space not in (ufl.H1, ufl.H2):
+            space, transfer = _continuous(space)
+            self._transfer = transfer[: self._target.owned, : local_size(space)]
             fixed = np.zeros(local_size(space), dtype=bool)
         self._halo = halo_of(space)
-        self._cells = np.asarray(mesh.topology.original_cell_index)[owned_cells(space)]
+        self._cells = cell_numbers(mesh)[owned_cells(space)]
         self._all_cells = mesh.comm.allreduce(int(self._cells.max(initial=0)), MPI.MAX) + 1
         operator, roots = _laplacian(space, fixed) if length is None else _matern(space, length)
         self._mass = None if length is None else blocks.compact(roots[0].square())
@@ -87,6 +83,36 @@ class RandomField:
         if self._transfer is None:
             return solution[: self._halo.owned]
         return np.asarray(self._kept * (self._transfer @ solution))
+
+
+def _continuous(target: fem.FunctionSpace) -> tuple[fem.FunctionSpace, sparse.csr_array]:
+    """Return a Lagrange space, and the matrix that interpolates its functions into ``target``."""
+    element, cell = target.ufl_element(), target.mesh.basix_cell()
+    degree = 1 if element.is_quadrature else max(element.embedded_superdegree, 1)
+    scalar = basix.ufl.element("Lagrange", cell, degree)
+    if element.reference_value_size > target.dofmap.bs and not element.is_symmetric:
+        if len(target.value_shape) > 1:
+            raise ValueError(
+                f"there is no random field for the tensor element {element.family_name}: give "
+                "states drawn in your own way to priors.Samples"
+            )
+        vector = basix.ufl.blocked_element(scalar, target.value_shape)
+        space = fem.functionspace(target.mesh, vector)
+        return space, blocks.compact(fem.interpolation_matrix(space, target).to_scipy(ghosted=True))
+    # Each component has scalar unknowns of its own, so one small matrix serves all cells.
+    size = target.dofmap.bs
+    space = fem.functionspace(
+        target.mesh, basix.ufl.blocked_element(scalar, (size,)) if size > 1 else scalar
+    )
+    values = scalar.tabulate(0, target.element.interpolation_points)[0]
+    if not target.element.interpolation_ident:
+        values = target.element.basix_element.interpolation_matrix @ values
+    nodes, first = np.unique(target.dofmap.list, return_index=True)
+    cells, places = np.divmod(first, target.dofmap.list.shape[1])
+    where = np.repeat(nodes, scalar.dim), space.dofmap.list[cells].ravel()
+    shape = local_size(target) // size, local_size(space) // size
+    transfer = sparse.csr_array((values[places].ravel(), where), shape=shape)
+    return space, blocks.compact(sparse.kron(transfer, sparse.eye_array(size)))
 
 
 class _Root(NamedTuple):

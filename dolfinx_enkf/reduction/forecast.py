@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.pde.model import Model
+from dolfinx_enkf.pde.schedule import Schedule
 from dolfinx_enkf.reduction.frame import Frame
 from dolfinx_enkf.reduction.galerkin import Galerkin, Remainder
 from dolfinx_enkf.reduction.hyper import hyper_reduce
@@ -16,6 +17,8 @@ from dolfinx_enkf.stages import Stopwatch
 
 logger = logging.getLogger("dolfinx_enkf")
 _TOLD: weakref.WeakSet[Model] = weakref.WeakSet()
+_AUDITS: weakref.WeakKeyDictionary[Model, Schedule] = weakref.WeakKeyDictionary()
+_AUDIT_PERIOD = 128  # reduced forecasts between two audits of the fast path
 
 PROBES = 16  # members on which an approximation is trained, and as many more to check it
 _SHARE = 0.25  # of the level's tolerance that the Galerkin model's approximations may use
@@ -86,7 +89,8 @@ class ReducedForecast:
         if guide is None:
             with together(self.frame.groups.peers):
                 guide = np.nan_to_num(self.frame.full_order_path(mean)[:, :, 0])
-        galerkin = Galerkin(self.frame, _SHARE * self.tolerance)
+        self._audit(guide)
+        galerkin = Galerkin(self.frame, _SHARE * self.tolerance, mean)
         error = _expand(galerkin, guide, probes[:, :PROBES], mean)
         if error <= galerkin.budget:
             return galerkin, None, "linear"
@@ -98,6 +102,22 @@ class ReducedForecast:
             return None, None, "full order"
         return galerkin, galerkin.exact, "exact"
 
+    def _audit(self, guide: Array) -> None:
+        """Check the fast path on the guide now and then, and keep all groups on the same path."""
+        frame, model = self.frame, self.frame.model
+        assert isinstance(model, Model)
+        if frame.groups.world.allreduce(_AUDITS.setdefault(model, Schedule(_AUDIT_PERIOD)).due()):
+            times, theta = frame.times, model.theta
+            old, new = (frame.offsets[k] + frame.modes @ guide[k, :, None] for k in (0, 1))
+            with together(frame.groups.peers):
+                time = times[0] + theta * (times[1] - times[0])
+                state = model.constraints.complete((1 - theta) * old + theta * new, time)
+                rate = model.layout.expand((new - old) / (times[1] - times[0]))[0]
+                model.problem.set_time(time)
+                inputs = [state[0], rate, *model.layout.physical(state)]
+                model.problem.residual.verify(inputs, 0, tangent=True)
+        model.agree_on_method(frame.groups.world)
+
     def _worth_a_shortcut(self, factor: float) -> bool:
         unknowns = self.frame.model.comm.allreduce(self.frame.model.size)
         return self.shortcut and self.frame.size > factor * math.sqrt(unknowns)
@@ -107,11 +127,22 @@ class ReducedForecast:
         if not isinstance(model, Model) or not self.frame.size:
             return False
         with together(groups.peers):
-            reason = model.constraints.why_not_linear(times[0], times[-1])
+            reason = _why_no_galerkin_model(model, times)
         if reason and groups.world.rank == 0 and model not in _TOLD:
             _TOLD.add(model)
             logger.warning("Reduced members take full-order steps, because %s.", reason)
         return reason is None
+
+
+def _why_no_galerkin_model(model: Model, times: Array) -> str | None:
+    """Say why a projection of the form would not follow the model's own steps, if so."""
+    if getattr(model.steps, "__func__", None) is not Model.steps:
+        return "the model overrides Model.steps, which a projection of its form cannot follow"
+    lengths = np.diff(times)
+    if np.ptp(lengths) > 1e-9 * lengths[0] + 4 * math.ulp(np.abs(times).max()):
+        return "the model's steps differ in length"
+    stages = times[:-1] + model.theta * lengths
+    return model.constraints.why_not_linear(*times, *stages)
 
 
 def _serves(galerkin: Galerkin, remainder: Remainder | None, probes: Array) -> bool:

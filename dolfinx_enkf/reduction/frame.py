@@ -38,13 +38,18 @@ class Frame:
         """Number of time steps."""
         return len(self.times) - 1
 
+    @property
+    def modes(self) -> Array:
+        """The modes that the coordinates refer to."""
+        return self.basis.modes[:, : self.size]
+
     def full_order_path(self, start: Array) -> Array:
         """Take full-order steps from reduced members, and return the projection at every time."""
         path = np.empty((len(self.times), *start.shape))
         path[0] = start
         rows = max(1, *self.model.comm.allgather(self.model.size))
         for part in blocks.batches(start.shape[1], _BATCH * max(1, _ENTRIES // (_BATCH * rows))):
-            block = self.offsets[0] + self.basis.modes[:, : self.size] @ start[:, part]
+            block = self.offsets[0] + self.modes @ start[:, part]
             for step, state in enumerate(self.model.steps(block, self.times), start=1):
                 path[step, :, part] = self.basis.project(state - self.offsets[step], self.size)
         return path

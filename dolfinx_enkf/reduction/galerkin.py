@@ -47,6 +47,7 @@ class Galerkin:
     Args:
         frame: The modes and times. Its model must be a :class:`~dolfinx_enkf.Model`.
         budget: The mean squared error that the approximations may add to a path.
+        mean: The coordinates of a typical member, as a column. By default zero.
 
     Attributes:
         test: The test modes.
@@ -55,14 +56,14 @@ class Galerkin:
         exact: The remainder as integrated over the whole mesh, or ``None`` if the model is linear.
     """
 
-    def __init__(self, frame: Frame, budget: float) -> None:
+    def __init__(self, frame: Frame, budget: float, mean: Array | None = None) -> None:
         model, basis, size = frame.model, frame.basis, frame.size
         assert isinstance(model, Model)
         self.model, self.groups, self.size, self.steps = model, frame.groups, size, frame.steps
         self.budget, self._own_steps = budget, frame.groups.share(frame.steps)
         self._step = (frame.times[-1] - frame.times[0]) / self.steps
         self._alpha = 1 / (model.theta * self._step)
-        self._trial, self.test = _trial_and_test(model, frame)
+        self._trial, self.test = _trial_and_test(model, frame, mean)
         with together(self.groups.peers):
             self._origins = _origins(model, frame)
         self._rows = np.flatnonzero(self.test.any(axis=1))
@@ -273,7 +274,7 @@ def _origins(model: Model, frame: Frame) -> list[Point]:
     return points
 
 
-def _trial_and_test(model: Model, frame: Frame) -> tuple[list[Array], Array]:
+def _trial_and_test(model: Model, frame: Frame, mean: Array | None) -> tuple[list[Array], Array]:
     """Return the modes with their slaved fields, in each space, and the test modes."""
     basis, size, groups, time = frame.basis, frame.size, frame.groups, frame.times[0]
     modes, layout, constraints = basis.modes[:, :size], model.layout, model.constraints
@@ -288,5 +289,6 @@ def _trial_and_test(model: Model, frame: Frame) -> tuple[list[Array], Array]:
     # Weight the equations so that their time derivatives add up to the basis's inner product.
     model.problem.set_time(time)
     weights = np.zeros((layout.halos[0].size, 1))
-    weights[layout.rows[0], 0] = basis.inner.weights[layout.slices[0]] / model.capacities
+    capacities = model.capacities_at(frame.offsets[0] + (0.0 if mean is None else modes @ mean))
+    weights[layout.rows[0], 0] = basis.inner.weights[layout.slices[0]] / capacities
     return trial, layout.halos[0].forward(weights) * ~model.problem.fixed[:, None] * trial[0]

@@ -27,8 +27,10 @@ def hyper_reduce(
     """
     assert galerkin.exact is not None
     term, comm, peers = galerkin.exact.term, galerkin.model.comm, galerkin.groups.peers
-    if not (isinstance(term.form, LaneForm) and isinstance(term.tangent, LaneForm)):
+    compiled = isinstance(term.form, LaneForm) and isinstance(term.tangent, LaneForm)
+    if peers.allreduce(not compiled):
         return None
+    assert isinstance(term.form, LaneForm)
     most = min(_MOST_ENTITIES, comm.allreduce(term.form.size) // _THINNING)
     accuracy = 0.25 * galerkin.budget / error
     if most < _FEWEST_ENTITIES or accuracy < 1e-10:

@@ -21,6 +21,7 @@ from dolfinx_enkf.reduction.basis import Basis
 from dolfinx_enkf.reduction.inner import InnerProduct
 
 _RESOLVED = 1e-8  # share of the largest eigenvalue down to which one pass is trusted
+_ABOVE_NOISE = 1e-12  # ten thousand times the round-off of one number
 _ROUND_OFF = 1e-26  # share of the snapshots' energy below which modes are round-off
 _FAINT = 1e-6  # share below which cancellation may have cost the modes their orthogonality
 _DOMINANT, _POWERS = 0.99, 3  # a mode with this share is found to 1e-7 in so many products
@@ -139,23 +140,26 @@ class _Modes:
 
     def cover(self, x: Array, mx: Array, allowed: float) -> None:
         """Add modes until the squared errors of ``x``, whose dual is ``mx``, sum to ``allowed``."""
-        done = False
+        done, energy = False, float(total(self._world, np.vdot(x, mx)))
         while not done:
             x, mx = self._without_modes(x, mx)
             if (left := float(total(self._world, np.vdot(x, mx)))) <= allowed:
                 break
-            leading = functools.partial(_leading, on_first(self._world, _gram(x, mx)), allowed)
+            gram = on_first(self._world, _gram(x, mx))
+            leading = functools.partial(_leading, gram, allowed, energy)
             values, vectors, left, done = self._groups.agreed(leading)
             if len(values):
                 new, dual = self._without_modes(x @ vectors, mx @ vectors)
                 overlaps = total(self._world, new.T @ dual)
-                # A true mode has unit length by now. The first that has not is round-off.
+                # A mode that this pass has resolved has unit length by now. The others are left
+                # to the next pass, unless even the first is round-off.
                 real = int(np.argmax(np.append(np.abs(overlaps.diagonal() - 1) > 1e-2, True)))
                 inverse = np.linalg.inv(np.linalg.cholesky(overlaps[:real, :real])).T
                 self.modes = np.hstack([self.modes, new[:, :real] @ inverse])
                 self.dual = np.hstack([self.dual, dual[:, :real] @ inverse])
                 self.energies = np.append(self.energies, values[:real])
-                left, done = left + values[real:].sum(), done or real < len(values)
+                left += values[real:].sum()
+                done = not real or (done and real == len(values))
         self.lost += max(left, 0.0)
 
     def _without_modes(self, x: Array, mx: Array) -> tuple[Array, Array]:
@@ -208,8 +212,12 @@ def gram_factor(gram: Array, negligible: float = 0.0) -> Array:
     return factor
 
 
-def _leading(gram: Array, allowed: float) -> tuple[Array, Array, float, bool]:
-    """Return one pass's eigenvalues, the combinations for its modes, the rest, and if done."""
+def _leading(gram: Array, allowed: float, energy: float) -> tuple[Array, Array, float, bool]:
+    """Return one pass's eigenvalues, the combinations for its modes, the rest, and if done.
+
+    A remainder and its dual each carry the round-off of the snapshots, whose ``energy`` is given.
+    Their Gram matrix is therefore off by that round-off times the size of the remainder.
+    """
     whole = float(np.trace(gram))
     factor = gram_factor(gram, 1e-6 * allowed) if whole > allowed else gram[:, :0]
     if not factor.size:
@@ -217,8 +225,9 @@ def _leading(gram: Array, allowed: float) -> tuple[Array, Array, float, bool]:
     values, vectors = _eigenpairs(factor.T @ factor)
     tails = max(whole - values.sum(), 0.0) + np.append(np.cumsum(values[::-1])[::-1], 0.0)
     needed = int(np.count_nonzero(tails[:-1] > allowed))
-    resolved = int(np.count_nonzero(values > _RESOLVED * values[0]))
-    done = needed <= resolved and tails[needed] <= allowed and allowed > 1e-12 * values[0]
+    noise = _ABOVE_NOISE * np.sqrt(max(energy, values[0])) * np.sqrt(values[0])
+    resolved = max(int(np.count_nonzero(values > max(_RESOLVED * values[0], noise))), 1)
+    done = needed <= resolved and tails[needed] <= allowed and allowed > noise
     kept = min(needed, resolved)
     return values[:kept], factor @ vectors[:, :kept] / values[:kept], float(tails[kept]), done
 

@@ -1,0 +1,52 @@
+"""The fields of a function space, and where their unknowns lie."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from dolfinx import fem
+from ufl.pullback import SymmetricPullback
+
+from dolfinx_enkf.parallel import Indices
+from dolfinx_enkf.pde.linear import cell_dofs, halo_of, local_size
+
+
+def fields_of(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """Return the sub-spaces of a mixed or vector space, or else the space itself."""
+    count = 0 if space.ufl_element().is_real else space.num_sub_spaces
+    return [space.sub(i) for i in range(count)] or [space]
+
+
+def field_of_component(space: fem.FunctionSpace) -> Indices:
+    """Return the field that each component of a function belongs to, in row-major order."""
+    if isinstance(pullback := space.ufl_element().pullback, SymmetricPullback):
+        return np.array([pullback._symmetry[index] for index in np.ndindex(space.value_shape)])
+    sizes = [int(np.prod(field.value_shape)) for field in fields_of(space)]
+    return np.repeat(np.arange(len(sizes)), sizes)
+
+
+def field_of_row(space: fem.FunctionSpace) -> Indices:
+    """Return the field that each local row belongs to."""
+    numbers = np.zeros(local_size(space), dtype=np.int32)
+    for number, field in enumerate(fields_of(space)):
+        numbers[cell_dofs(field)] = number
+    return numbers
+
+
+def collapsed(field: fem.FunctionSpace) -> Iterator[tuple[fem.FunctionSpace, Indices]]:
+    """Yield the spaces, none of them mixed, that make up a field, each with its rows in it."""
+    if field.ufl_element().is_mixed:
+        for part in fields_of(field):
+            yield from collapsed(part)
+        return
+    space = field.collapse()[0] if len(field.component()) else field
+    rows = np.empty(local_size(space), dtype=np.int64)
+    rows[cell_dofs(space)] = cell_dofs(field)
+    yield space, rows
+
+
+def dirichlet_rows(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
+    """Return a mask of the local rows that have a Dirichlet condition."""
+    marks = np.zeros((local_size(space), 1))
+    for bc in bcs:
+        marks[bc.dof_indices()[0]] = 1.0
+    return halo_of(space).forward(marks)[:, 0] > 0
