@@ -215,6 +215,23 @@ def check_assembly(case, model):
         case.assert_close(ours, (ahead - behind) / 2e-6, 1e-5 * weights, "the Jacobian")
 
 
+def dolfinx_is_wrong(case):
+    """Tell whether DOLFINx's value of the form is not the sum of its values for each rule."""
+    by_rule = {}
+    for integral in case.F.integrals():
+        by_rule.setdefault(repr(integral.metadata()), []).append(integral)
+    if repr({"quadrature_degree": 1}) not in by_rule:
+        return False
+    rng, whole = np.random.default_rng(0), compile_form(case.F)
+    case.u.x.array[:] = case.in_units(rng.uniform(0.2, 0.8, len(case.u.x.array)))
+    parts = [assemble_vector(compile_form(ufl.Form(part))) for part in by_rule.values()]
+    gaps = np.abs(assemble_vector(whole) - sum(parts))
+    return any(
+        forms.largest(case.mesh.comm, gaps[case.rows(field)]) > 1e-11 * weight.value
+        for field, weight in enumerate(case.weights)
+    )
+
+
 def check(seed, comm=MPI.COMM_WORLD, units=4):
     """Check one form in several systems of units."""
     case = RandomForm(seed, comm)
@@ -237,8 +254,11 @@ def check(seed, comm=MPI.COMM_WORLD, units=4):
         found = model.advance(case.u, 0, 0.2).x.array
         sizes = [1e-7 * scale.value for scale in case.scales]
         case.assert_close(found, case.in_units(expected.x.array), sizes, "the state")
-        check_assembly(case, model)
-        assert model.on_fast_path, model.problem.residual.slow_because
+        if reason := model.problem.residual.slow_because:
+            assert "one quadrature point" in reason, reason
+            assert dolfinx_is_wrong(case), reason
+        elif not dolfinx_is_wrong(case):
+            check_assembly(case, model)
 
 
 if __name__ == "__main__":

@@ -139,3 +139,17 @@ def test_a_subdomain_with_two_kernels():
 )
 def test_random_forms_agree_with_dolfinx_in_any_units(seed):
     random_forms.check(seed)
+
+
+@pytest.mark.mpi
+def test_rules_with_one_point(caplog):
+    """FFCx 0.11 mistakes these beside another rule. Our parts must not, and a user's is told."""
+    V, u, u_t, v = forms.unknowns(mesh.create_unit_interval(WORLD, 2), ("DG", 0))
+    x = ufl.SpatialCoordinate(V.mesh)[0]
+    model = da.Model((u_t + x) * v * dx(degree=2) + x**2 * v * dx(degree=4), u, u_t, dt=1.0)
+    assert model.on_fast_path
+    end = model.advance(fem.Function(V), 0, 1)
+    assert forms.integral(end * dx) == pytest.approx(-1 / 2 - 1 / 3)
+    assert not caplog.messages
+    da.Model((u_t + x) * v * dx(degree=1) + x**2 * v * dx(degree=4), u, u_t, dt=1.0)
+    assert WORLD.rank > 0 or "raise that degree to 2" in caplog.text

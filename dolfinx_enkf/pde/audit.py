@@ -14,7 +14,8 @@ from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.assembly import BlockForm, assemble_vector
 from dolfinx_enkf.pde.fields import field_of_row, fields_of
 from dolfinx_enkf.pde.jit import compile_form
-from dolfinx_enkf.pde.terms import derivative, with_explicit_rules
+from dolfinx_enkf.pde.rules import one_point_rules, with_explicit_rules, without_one_point_rules
+from dolfinx_enkf.pde.terms import derivative, lowered
 
 if TYPE_CHECKING:
     from dolfinx_enkf.pde.residual import Residual
@@ -23,6 +24,11 @@ _TOLERANCE = 1e-11  # of the largest entry of a term, in each field's equation
 _FLOOR = 1e-14  # of that equation's largest term, below which a difference is round-off
 _NUDGE = 1e-13  # relative change of the state, whose effect counts as round-off too
 _HUGE = 1e150  # beyond this, the order of the operations decides whether a product overflows
+_ONE_POINT = (
+    ". F has a rule with one quadrature point, such as degree=1, beside another rule. FFCx 0.11 "
+    "then evaluates what they share at that point alone, so DOLFINx's value, which is now used, "
+    "is likely wrong: raise that degree to 2"
+)
 
 
 class Audit:
@@ -34,13 +40,15 @@ class Audit:
         self._count = len(fields_of(residual.space))
         self._whole = compile_form(residual.form)
         pairs = zip(residual.inputs, residual.directions, strict=True)
-        slope = derivative(with_explicit_rules(residual.form), [(x, d, 1) for x, d in pairs])
+        explicit = with_explicit_rules(lowered(residual.form))
+        slope = derivative(without_one_point_rules(explicit), [(x, d, 1) for x, d in pairs])
+        self._hint = _ONE_POINT if one_point_rules(explicit) else ""
         self._slope = None if slope is None else compile_form(slope)
 
     def mismatch(
         self, residual: "Residual", inputs: Sequence[Array], column: int, *, tangent: bool = False
     ) -> str | None:
-        """Name the first part of the residual that differs from DOLFINx's, if any does.
+        """Say which part of the residual first differs from DOLFINx's, if any does.
 
         Args:
             residual: The residual.
@@ -53,7 +61,8 @@ class Audit:
             parts = self._parts(residual, inputs, column, state, tangent)
             for name, ours, theirs, allowed in parts:
                 if (field := self._differing(ours, theirs, state, allowed)) is not None:
-                    return f"{name} in the equation of field {field}"
+                    where = f"in the equation of field {field}"
+                    return f"{name} {where} does not match DOLFINx's{self._hint}"
         return None
 
     def _parts(

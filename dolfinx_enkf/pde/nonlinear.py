@@ -20,6 +20,7 @@ from dolfinx_enkf.pde.system import DISPARATE, System, Unknowns, released
 _TOLERANCES = {"snes_stol": 1e-11, "snes_rtol": 1e-11, "snes_atol": 1e-50, "snes_max_it": 30}
 _BLOCK = {"snes_type": "nrichardson", "snes_linesearch_type": "none", "snes_max_funcs": 10**6}
 _SHARED_OPTIONS = (*_TOLERANCES, "snes_monitor", "snes_converged_reason", "snes_view")
+_FIRST_RATE = 1e-2  # assumed of a fresh Jacobian, whose first contraction flatters it
 _HOPE = 0.2  # share of a slow solve's iterations that may go towards trying a fresh Jacobian
 _OUTLIER = 30.0  # a member this many times the median size has no say in the shared Jacobian
 _PROBE = 1e-4  # relative change of state with which the shared Jacobian is checked
@@ -53,7 +54,7 @@ class BlockSolver:
         self.newton = self._alone.snes
         self._block_solvers: dict[int, tuple[PETSc.SNES, PETSc.Vec, Array]] = {}
         self._inverse: BlockSolve | None = None
-        self._rate, self._best_rate, self._waste = 0.0, math.nan, 0.0
+        self._rate, self._best_rate, self._waste = _FIRST_RATE, math.nan, 0.0
         self.iterations = self.factorisations = 0
         self.strained = False
 
@@ -98,7 +99,7 @@ class BlockSolver:
         return failed[:count]
 
     def _factorise(self, system: System, x: Array, data: Sequence[Array], count: int) -> bool:
-        self._inverse, self._rate, self._best_rate, self._waste = None, 0.0, math.nan, 0.0
+        self._inverse, self._rate, self._best_rate, self._waste = None, _FIRST_RATE, math.nan, 0.0
         self.factorisations += 1
         with np.errstate(all="ignore"):
             arrays = [array[:, :count] for array in (x, *data)]

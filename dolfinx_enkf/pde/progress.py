@@ -67,27 +67,30 @@ class Progress:
             if self._lags(norms)[:, active].any():
                 self._round_off, self._sampled = np.nan_to_num(round_off(), posinf=0.0), True
         counted = ~(norms <= _SCATTER * self._round_off)
-        size = self._size(norms, counted)
-        left = np.ones_like(size)  # the error that remains after this update, as a share of it
+        sizes = self._relative(norms, counted)
+        size = sizes.max(axis=0)
+        left = np.ones_like(sizes)  # the error that remains after this update, as a share of it
         stalled = np.zeros_like(active)
         if self.iterations:
-            rates = size / self._size(self._last, counted)
-            self.rate = float(np.max(rates, initial=0.0, where=active & np.isfinite(rates)))
+            overall = size / self._relative(self._last, counted).max(axis=0)
+            self.rate = float(np.max(overall, initial=0.0, where=active & np.isfinite(overall)))
+            # A field may shrink more slowly than the one that had the largest update.
+            rates = np.fmax(norms / self._last, overall)
             rates = np.clip(np.nan_to_num(rates), self._least_rate, 0.9)
-            left, stalled = rates / (1 - rates), rates >= 0.9
+            left, stalled = rates / (1 - rates), overall >= 0.9
         whole, first = np.linalg.norm(norms, axis=0), np.linalg.norm(self._first, axis=0)
         self.broken |= active & ~(whole < np.minimum(1e100, _DIVERGED * first + 1e-300))
         enough = np.maximum(self._atol, self._rtol * self._first)
-        small = (left * size <= self._stol) | (left * norms <= enough).all(axis=0)
+        small = ((left * sizes <= self._stol) | (left * norms <= enough)).all(axis=0)
         done = active & ~self.broken & (small | (stalled & (size <= _NOISE)))
         self.unproven |= done & (stalled | (not self.iterations)) & (whole > 0)
         self.converged |= done
         self._last = norms
         self.iterations += 1
 
-    def _size(self, norms: Array, counted: np.ndarray) -> Array:
-        """Return each member's largest relative update, among the fields that count."""
-        return np.where(counted, norms / np.maximum(self._scales, 1e-300), 0.0).max(axis=0)
+    def _relative(self, norms: Array, counted: np.ndarray) -> Array:
+        """Return an update's share of each field, or zero for a field that does not count."""
+        return np.where(counted, norms / np.maximum(self._scales, 1e-300), 0.0)
 
     def _lags(self, norms: Array) -> np.ndarray:
         """Tell which updates shrink slowly, and might prove to be round-off."""

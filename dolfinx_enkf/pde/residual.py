@@ -245,7 +245,7 @@ class Residual:
     ) -> bool:
         part = self._audit and self._audit.mismatch(self, inputs, column, tangent=tangent)
         if part:
-            self._unsplit(f"on {where}, {part} does not match DOLFINx's")
+            self._unsplit(f"on {where}, {part}")
         return not part
 
     def _tell(self, what: str, reason: str | None) -> None:

@@ -2,20 +2,19 @@
 
 import functools
 import operator
-from collections import defaultdict
 from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import basix
-import numpy as np
 import ufl
-from ffcx.analysis import analyze_ufl_objects
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_post_traversal
+
+from dolfinx_enkf.pde.rules import with_explicit_rules, without_one_point_rules
 
 _LINEAR_IN_FIRST_OPERAND = (
     classes.Indexed,
@@ -58,26 +57,6 @@ def derivative(form: ufl.Form, terms: Iterable[tuple[Any, Any, Any]]) -> ufl.For
     return ufl.Form(integrals) if integrals else None
 
 
-def with_explicit_rules(form: ufl.Form) -> ufl.Form:
-    """Return a lowered form with each integral's quadrature rule and markers written out.
-
-    They are those that DOLFINx takes for this form. Its parts and derivatives then keep them.
-    """
-    (markers,) = form.subdomain_data().values()
-    groups = defaultdict(list)
-    for integral in lowered(form).integrals():
-        kind, ids = integral.integral_type(), integral.subdomain_id()
-        for one in ids if isinstance(ids, tuple) else (ids,):
-            key = kind, one, repr(sorted(integral.metadata().items()))
-            groups[key].append(integral.reconstruct(subdomain_id=one))
-    integrals = []
-    for (kind, *_), alike in groups.items():
-        integrand = _sum(*(integral.integrand() for integral in alike))
-        merged = alike[0].reconstruct(integrand=integrand, subdomain_data=markers[kind][0])
-        integrals.append(merged.reconstruct(metadata=_rule(merged)))
-    return ufl.Form(integrals)
-
-
 def split_form(form: ufl.Form, unknowns: Collection[Any], parameters: Collection[Any]) -> Terms:
     """Split ``form`` by its dependence on ``unknowns``. Terms with ``parameters`` are nonlinear.
 
@@ -85,7 +64,7 @@ def split_form(form: ufl.Form, unknowns: Collection[Any], parameters: Collection
     sum that it came from, unless a smaller rule integrates it exactly.
     """
     parts: tuple[list[Any], ...] = ([], [], [])
-    for integral in with_explicit_rules(form).integrals():
+    for integral in with_explicit_rules(lowered(form)).integrals():
         terms = split_terms(integral.integrand(), unknowns, parameters)
         for part, term in zip(parts, terms, strict=True):
             if term is None or isinstance(term, classes.Zero):
@@ -95,26 +74,7 @@ def split_form(form: ufl.Form, unknowns: Collection[Any], parameters: Collection
                 degree = min(rule["quadrature_degree"], estimate_total_polynomial_degree(term))
                 rule = {"quadrature_degree": degree}
             part.append(integral.reconstruct(integrand=term, metadata=rule))
-    return Terms(*(ufl.Form(part) if part else None for part in parts))
-
-
-def _rule(integral: Any) -> dict[str, Any]:
-    """Return metadata that name the quadrature rule which FFCx chooses for an integral."""
-    for element in extract_elements(integral):
-        if element.has_custom_quadrature:
-            points, weights = element.custom_quadrature()
-            rule = {"quadrature_points": points, "quadrature_weights": weights}
-            return {"quadrature_rule": "custom", "quadrature_degree": 0, **rule}
-    if integral.metadata().get("quadrature_degree", -1) >= 0:
-        return dict(integral.metadata())
-    return {**integral.metadata(), "quadrature_degree": _default_degree(integral)}
-
-
-def _default_degree(integral: Any) -> int:
-    """Return the quadrature degree that FFCx would choose, which counts the cell's geometry."""
-    (data,) = analyze_ufl_objects([ufl.Form([integral])], np.float64).form_data
-    parts = (part for group in data.integral_data for part in group.integrals)
-    return max((int(np.max(p.metadata()["estimated_polynomial_degree"])) for p in parts), default=0)
+    return Terms(*(without_one_point_rules(ufl.Form(part)) if part else None for part in parts))
 
 
 def split_terms(expression: Any, unknowns: Collection[Any], parameters: Collection[Any]) -> Terms:
