@@ -183,3 +183,14 @@ def test_reduced_members_follow_a_stepper_of_ones_own(caplog):
     *_, last = enkf.assimilate([(0.0, [np.nan]), (0.3, [np.nan])])
     assert last.surrogate_error < 1e-8
     assert WORLD.rank > 0 or "overrides Model.steps" in caplog.text
+
+
+def test_an_advance_of_ones_own_does_not_reach_the_members():
+    class Clipped(da.ArrayModel):
+        def advance(self, *arguments):
+            return super().advance(*arguments).clip(0)
+
+    model = Clipped(np.add, 1, dt=1.0)
+    sensors, prior = da.MatrixSensors(model, [[1.0]], std=1), da.priors.Gaussian(model, std=1)
+    with warns(UserWarning, "Clipped overrides advance"):
+        da.EnKF(model, sensors, prior, members=4)

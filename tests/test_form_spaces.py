@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import basix.ufl
+import meshio
 import numpy as np
 import pytest
 import ufl
@@ -58,6 +59,21 @@ def test_a_quadrature_field_leaves_the_others_their_norm_and_has_no_point_values
     assert model.norm(state) == pytest.approx(np.sqrt(0.5 / 3))
     with pytest.raises(ValueError, match="quadrature element has no value"):
         da.PointSensors(model, [(0.2, 0.3)], std=1)
+
+
+@pytest.mark.parametrize(
+    ("element", "columns"),
+    [(GAUSS, None), (basix.ufl.mixed_element([basix.ufl.mixed_element([P1, TENSOR]), GAUSS]), 5)],
+    ids=["quadrature alone", "nested"],
+)
+def test_what_has_values_at_nodes_is_written(element, columns, tmp_path):
+    _, u, u_t, v = forms.unknowns(mesh.create_unit_square(WORLD, 2, 2), element)
+    model, out = da.Model(inner(u_t, v) * dx, u, u_t, dt=1.0, fast=False), shared(tmp_path)
+    sensors = da.FormSensors(model, (u[0] if u.ufl_shape else u) * dx, std=1.0)
+    enkf = da.EnKF(model, sensors, da.priors.Matern(model, mean=2.0, length=1), members=4)
+    list(da.record(enkf, [(0.0, [2.0])], out, progress="off"))
+    written = [meshio.read(file).point_data["u_0_mean"] for file in out.glob("fields/*.vtu")]
+    assert [values.shape[1] for values in written] == ([columns] if columns else [])
 
 
 def test_the_cells_of_a_submesh_have_numbers_that_no_partition_changes():

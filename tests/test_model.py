@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 import weak_forms as forms
-from dolfinx import fem, mesh
+from dolfinx import fem, graph, mesh
 from ufl import dot, dx, grad, inner
 
 import dolfinx_enkf as da
@@ -205,12 +205,18 @@ def test_norm_and_inner_product():
     assert model.comm.allreduce(own @ (model.inner_product @ whole)) == pytest.approx(9)
 
 
+def by_cell_number(comm, parts, cell_types, cells):
+    """Deal the cells out in turn. ParMETIS, the usual partitioner, refuses a mesh this small."""
+    owners = np.arange(len(cells[0]) // 2, dtype=np.int32) % parts
+    return graph.adjacencylist(owners[:, None])._cpp_object
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize("cells", [1, 2, 5])
 def test_ranks_with_few_cells_or_none(cells):
     results = []
     for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
-        case = forms.cubic(cells, comm)
+        case = forms.cubic(cells, comm, partitioner=by_cell_number)
         case.f.x.array[:] = 1.0
         parameters = [da.Parameter(case.c, name="c", std=1)]
         model = case.model(bcs=[], parameters=parameters)

@@ -132,9 +132,9 @@ def newton_loop(model, u0, t0, t1):
     return new
 
 
-def cubic(cells=8, comm=WORLD):
+def cubic(cells=8, comm=WORLD, **partition):
     """A rod with constants for its conductivity and reaction, a source, and a clock."""
-    domain = mesh.create_unit_interval(comm, cells)
+    domain = mesh.create_unit_interval(comm, cells, **partition)
     V, u, u_t, v = unknowns(domain, ("Lagrange", 1))
     t, k, c = (fem.Constant(domain, value) for value in (0.0, 1.0, 1.0))
     f, g = fem.Function(V), fem.Function(V)

@@ -22,6 +22,8 @@ from dolfinx_enkf.parallel import together, warn
 from dolfinx_enkf.priors.prior import Prior
 from dolfinx_enkf.reduction.surrogates import AdaptiveBasis, FullOrder, Surrogate
 
+_ADVANCING = ("advance", "steps")
+
 
 def optional[T](name: str, value: T | None, kind: type) -> T | None:
     """Return ``value`` if it is ``None`` or of the given kind."""
@@ -55,6 +57,20 @@ def level_sizes(members: Any) -> tuple[int, ...]:
     if any(isinstance(size, numbers.Integral) and int(size) < 2 for size in sizes):
         raise ValueError(f"a covariance needs at least two members on each level, got {members!r}")
     return tuple(checks.whole("members", size, 2, checks.MAX_MEMBERS) for size in sizes)
+
+
+def warn_if_advance_is_own(model: Dynamics, comm: MPI.Intracomm) -> None:
+    """Warn of a subclass that changes how one state is advanced, but not how members are."""
+    owners = (
+        next((k for k in type(model).__mro__ if name in vars(k)), None) for name in _ADVANCING
+    )
+    advance, steps = owners
+    if advance and steps and advance is not steps and issubclass(advance, steps):
+        message = (
+            f"{advance.__name__} overrides advance, which filters do not call: override steps, "
+            "which both use"
+        )
+        warn(comm, message, UserWarning)
 
 
 def check_problem(model: Any, sensors: Any, prior: Any, model_noise: Any, comm: Any) -> None:

@@ -36,14 +36,18 @@ class FieldSeries:
         self._spaces = {
             name: space
             for name, space in zip(names, spaces, strict=True)
-            if not space.ufl_element().is_quadrature
+            if not space.ufl_element().has_custom_quadrature
         }
+        if not self._spaces:  # fields at quadrature points have no values at nodes
+            return
         root = groups.mesh.allreduce(groups.mesh.rank if groups.world.rank == 0 else 0)
         self._nodes = Nodes(list(self._spaces.values()), root)
         self._mesh_text = _mesh_text(self._nodes) if groups.world.rank == 0 else ""
 
     def add(self, estimate: Estimate, parameters: Mapping[str, tuple[Any, Any]]) -> None:
         """Write an estimate's fields. Call it on all ranks."""
+        if not self._spaces:
+            return
         pairs = zip(_split(estimate.mean), _split(estimate.std), strict=True)
         moments = {**parameters, **dict(zip(self._model.names, pairs, strict=True))}
         arrays = {}

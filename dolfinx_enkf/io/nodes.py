@@ -62,7 +62,10 @@ class Nodes:
 
     def values(self, field: fem.Function) -> Array:
         """Return a field at the nodes, with a column per component."""
-        symmetric = field.function_space.ufl_element().is_symmetric
+        element = field.function_space.ufl_element()
+        if element.is_mixed:
+            return np.hstack([self.values(field.sub(i)) for i in range(element.num_sub_elements)])
+        symmetric = element.is_symmetric
         target = self._target(tuple(field.ufl_shape), symmetric)
         target.interpolate(field)
         dofmap = target.function_space.dofmap
