@@ -22,6 +22,8 @@ import dolfinx_enkf as da
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.assembly import assemble_vector
 from dolfinx_enkf.pde.jit import compile_form
+from dolfinx_enkf.pde.rules import one_point_rules, with_explicit_rules
+from dolfinx_enkf.pde.terms import lowered
 
 SHARED = {"ghost_mode": mesh.GhostMode.shared_facet}
 MESHES = [
@@ -220,16 +222,19 @@ def dolfinx_is_wrong(case):
     by_rule = {}
     for integral in case.F.integrals():
         by_rule.setdefault(repr(integral.metadata()), []).append(integral)
-    if repr({"quadrature_degree": 1}) not in by_rule:
+    if not one_point_rules(with_explicit_rules(lowered(case.F))):
         return False
     rng, whole = np.random.default_rng(0), compile_form(case.F)
-    case.u.x.array[:] = case.in_units(rng.uniform(0.2, 0.8, len(case.u.x.array)))
-    parts = [assemble_vector(compile_form(ufl.Form(part))) for part in by_rule.values()]
-    gaps = np.abs(assemble_vector(whole) - sum(parts))
-    return any(
-        forms.largest(case.mesh.comm, gaps[case.rows(field)]) > 1e-11 * weight.value
-        for field, weight in enumerate(case.weights)
-    )
+    parts = [compile_form(ufl.Form(part)) for part in by_rule.values()]
+    for largest in (0.8, 60.0):  # the second passes every threshold
+        u, u_t = rng.uniform(0.2, largest, (2, len(case.u.x.array)))
+        case.u.x.array[:], case.u_t.x.array[:] = case.in_units(u), case.in_units(u_t, rate=True)
+        expected = sum(map(assemble_vector, parts))
+        for rows in map(case.rows, range(len(case.fields))):
+            gap = forms.largest(case.mesh.comm, (assemble_vector(whole) - expected)[rows])
+            if gap > 1e-11 * forms.largest(case.mesh.comm, expected[rows]):
+                return True
+    return False
 
 
 def check(seed, comm=MPI.COMM_WORLD, units=4):

@@ -76,6 +76,14 @@ def test_what_has_values_at_nodes_is_written(element, columns, tmp_path):
     assert [values.shape[1] for values in written] == ([columns] if columns else [])
 
 
+def test_point_sensors_on_a_mixed_space_of_quadrilaterals():
+    domain = mesh.create_unit_square(WORLD, 2, 2, forms.QUADRILATERAL)
+    V, u, u_t, v = forms.unknowns(domain, forms.mixed(domain, ("Lagrange", 2), ("Lagrange", 1)))
+    sensors = da.PointSensors(da.Model(inner(u_t, v) * dx, u, u_t, dt=1), [(0.3, 0.6)], std=1)
+    state = forms.filled(V, lambda x: x[0] ** 2, lambda x: x[0] * x[1])
+    np.testing.assert_allclose(sensors(state), [0.09, 0.18])
+
+
 def test_the_cells_of_a_submesh_have_numbers_that_no_partition_changes():
     def middles(domain):
         domain.topology.create_connectivity(2, 2)

@@ -205,10 +205,9 @@ def test_norm_and_inner_product():
     assert model.comm.allreduce(own @ (model.inner_product @ whole)) == pytest.approx(9)
 
 
-def by_cell_number(comm, parts, cell_types, cells):
-    """Deal the cells out in turn. ParMETIS, the usual partitioner, refuses a mesh this small."""
-    owners = np.arange(len(cells[0]) // 2, dtype=np.int32) % parts
-    return graph.adjacencylist(owners[:, None])._cpp_object
+def on_first_rank(comm, parts, cell_types, cells):
+    """Partition a mesh of one cell, which ParMETIS refuses."""
+    return graph.adjacencylist(np.zeros((len(cells[0]) // 2, 1), dtype=np.int32))._cpp_object
 
 
 @pytest.mark.mpi
@@ -216,7 +215,7 @@ def by_cell_number(comm, parts, cell_types, cells):
 def test_ranks_with_few_cells_or_none(cells):
     results = []
     for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
-        case = forms.cubic(cells, comm, partitioner=by_cell_number)
+        case = forms.cubic(cells, comm, partitioner=on_first_rank if cells == 1 else None)
         case.f.x.array[:] = 1.0
         parameters = [da.Parameter(case.c, name="c", std=1)]
         model = case.model(bcs=[], parameters=parameters)

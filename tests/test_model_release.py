@@ -10,6 +10,8 @@ import pytest
 
 from dolfinx_enkf.models import qge
 
+MOST = 5000
+
 
 @pytest.mark.mpi
 def test_a_model_that_has_stepped_can_be_collected():
@@ -24,7 +26,7 @@ def test_a_model_that_has_stepped_can_be_collected():
 def free_communicators():
     taken = []
     with suppress(MPI.Exception):
-        while len(taken) < 5000:
+        while len(taken) < MOST:
             taken.append(MPI.COMM_SELF.Dup())
     for comm in taken:
         comm.Free()
@@ -33,14 +35,21 @@ def free_communicators():
 
 @pytest.mark.mpi
 def test_models_and_factorisations_that_are_dropped_keep_no_communicators():
-    def run(factorisations):
+    def lost(factorisations):
         gc.collect()
-        model = qge.model(qge.graded_square(MPI.COMM_WORLD, 4))
-        for _ in range(factorisations):
-            model.stepper.solver.forget()
-            model.advance(model.u, 0.0, 0.1)
+        before = free_communicators()
+        domain = qge.graded_square(MPI.COMM_WORLD, 4)
+        if factorisations:
+            model = qge.model(domain)
+            for _ in range(factorisations):
+                model.stepper.solver.forget()
+                model.advance(model.u, 0.0, 0.1)
+            del model
+        del domain
         gc.collect()
-        return free_communicators()
+        return before - free_communicators()
 
-    run(1)  # frees what earlier tests have left
-    assert run(1) == run(1) == run(4)
+    if free_communicators() == MOST:
+        pytest.skip("this MPI has too many communicators to count")
+    lost(1)  # frees what earlier tests have left
+    assert lost(1) == lost(4) == lost(0)  # partitioning the mesh with ParMETIS loses one

@@ -59,7 +59,7 @@ def level_sizes(members: Any) -> tuple[int, ...]:
     return tuple(checks.whole("members", size, 2, checks.MAX_MEMBERS) for size in sizes)
 
 
-def warn_if_advance_is_own(model: Dynamics, comm: MPI.Intracomm) -> None:
+def _warn_if_advance_is_own(model: Dynamics, comm: MPI.Intracomm) -> None:
     """Warn of a subclass that changes how one state is advanced, but not how members are."""
     owners = (
         next((k for k in type(model).__mro__ if name in vars(k)), None) for name in _ADVANCING
@@ -84,6 +84,7 @@ def check_problem(model: Any, sensors: Any, prior: Any, model_noise: Any, comm: 
     for name, part in {"sensors": sensors, "prior": prior, "model_noise": model_noise}.items():
         if part is not None and part.model is not model:
             raise ValueError(f"{name} was built on another model than the filter's")
+    _warn_if_advance_is_own(model, comm)
 
 
 def surrogate_for(given: Surrogate | None, model: Dynamics, levels: int) -> Surrogate:

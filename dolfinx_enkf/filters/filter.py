@@ -84,7 +84,6 @@ class Filter(ABC):
     ) -> None:
         abort_on_uncaught_error()
         arguments.check_problem(model, sensors, prior, model_noise, comm)
-        arguments.warn_if_advance_is_own(model, comm)
         self.model, self.sensors, self.prior, self.comm = model, sensors, prior, comm
         self.members, self.seed = self._sizes(members), checks.whole("seed", seed, 0)
         self.inflation = arguments.inflations(inflation)

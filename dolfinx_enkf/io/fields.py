@@ -13,7 +13,7 @@ from dolfinx import fem
 from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.io.nodes import Nodes
 from dolfinx_enkf.parallel import Array, Groups
-from dolfinx_enkf.pde.fields import fields_of
+from dolfinx_enkf.pde.fields import fields_of, has_point_values
 from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.stored_files import append, write_whole
 
@@ -54,7 +54,7 @@ class FieldSeries:
         for name, space in self._spaces.items():
             mean, std = moments[name]
             arrays[f"{name}_mean"] = self._nodes.values(mean)
-            if space.element.interpolation_ident:  # otherwise the unknowns are not point values
+            if has_point_values(space):
                 arrays[f"{name}_std"] = self._nodes.values(std).clip(0)
         self._groups.agreed(lambda: self._write(estimate.window, estimate.time, arrays))
 

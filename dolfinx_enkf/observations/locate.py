@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from dolfinx_enkf.parallel import Array, Indices
-from dolfinx_enkf.pde.fields import collapsed
+from dolfinx_enkf.pde.fields import collapsed, has_point_values
 from dolfinx_enkf.pde.linear import cell_dofs, local_size
 from dolfinx_enkf.pde.tabulate import cell_numbers, owned_cells, tabulate
 
@@ -58,7 +58,7 @@ class Located:
         mesh = space.mesh
         degree = space.ufl_element().embedded_superdegree
         if not mesh.ufl_domain().is_piecewise_linear_simplex_domain():
-            degree += 0 if order == 0 and space.element.interpolation_ident else 3
+            degree += 0 if order == 0 and has_point_values(space) else 3
         nodal = basix.create_element(
             basix.ElementFamily.P,
             mesh.basix_cell(),

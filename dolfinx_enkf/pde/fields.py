@@ -44,6 +44,13 @@ def collapsed(field: fem.FunctionSpace) -> Iterator[tuple[fem.FunctionSpace, Ind
     yield space, rows
 
 
+def has_point_values(space: fem.FunctionSpace) -> bool:
+    """Tell whether all unknowns are values at points. DOLFINx crashes if a mixed one is asked."""
+    if space.ufl_element().is_mixed:
+        return all(map(has_point_values, fields_of(space)))
+    return bool(space.element.interpolation_ident)
+
+
 def dirichlet_rows(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
     """Return a mask of the local rows that have a Dirichlet condition."""
     marks = np.zeros((local_size(space), 1))

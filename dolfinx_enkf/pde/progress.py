@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from dolfinx_enkf.parallel import Array
 
 SLOW_RATE = 0.25  # from this contraction on, Anderson acceleration is worth its cost
+_STALLED = 0.9  # a contraction from which an iteration counts as standing still
 _NOISE = 1e-9  # an update that stagnates below this share of its field is round-off
 _SCATTER = 10.0  # an update up to this many times a sample of the round-off is round-off too
 _RESAMPLE = 1e3  # an update this many times an earlier sample is not worth a new one
@@ -74,10 +75,12 @@ class Progress:
         if self.iterations:
             overall = size / self._relative(self._last, counted).max(axis=0)
             self.rate = float(np.max(overall, initial=0.0, where=active & np.isfinite(overall)))
+            if self.rate > SLOW_RATE:  # Anderson's method speeds up all updates but the last
+                self._least_rate = max(self._least_rate, min(self.rate, _STALLED))
             # A field may shrink more slowly than the one that had the largest update.
             rates = np.fmax(norms / self._last, overall)
-            rates = np.clip(np.nan_to_num(rates), self._least_rate, 0.9)
-            left, stalled = rates / (1 - rates), overall >= 0.9
+            rates = np.clip(np.nan_to_num(rates), self._least_rate, _STALLED)
+            left, stalled = rates / (1 - rates), overall >= _STALLED
         whole, first = np.linalg.norm(norms, axis=0), np.linalg.norm(self._first, axis=0)
         self.broken |= active & ~(whole < np.minimum(1e100, _DIVERGED * first + 1e-300))
         enough = np.maximum(self._atol, self._rtol * self._first)

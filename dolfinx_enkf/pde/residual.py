@@ -159,17 +159,13 @@ class Residual:
         terms = [(x, direction, 1) for x, direction in pairs]
         if self._rest is None or (form := derivative(self._rest, terms)) is None:
             return None
-        tangent, reason = None, self.slow_because
-        if reason is None:
+        if self.slow_because is None:
             try:
                 tangent = LaneForm.compile(form, self.directions, self.plain_nonlinear)
-            except NoFastPath as error:
-                reason = str(error)
-        if reason := next(filter(None, self._comm.allgather(reason)), None):
-            if MPI.COMM_WORLD.rank == 0:
-                self._tell("Reduced models are built through plain assembly", reason)
-            return PlainForm(form, self.directions)
-        return tangent
+            except NoFastPath as reason:
+                self._drop_kernels(str(reason))
+            self.agree(self._comm, speak=MPI.COMM_WORLD.rank == 0)
+        return tangent if self.slow_because is None else PlainForm(form, self.directions)
 
     @functools.cached_property
     def directions(self) -> list[fem.Function]:

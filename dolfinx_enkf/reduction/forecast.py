@@ -103,7 +103,10 @@ class ReducedForecast:
         return galerkin, galerkin.exact, "exact"
 
     def _audit(self, guide: Array) -> None:
-        """Check the fast path on the guide now and then, and keep all groups on the same path."""
+        """Check the fast path on the guide now and then, and keep all groups on the same path.
+
+        The first check also compiles the tangent, which may fail on some ranks alone.
+        """
         frame, model = self.frame, self.frame.model
         assert isinstance(model, Model)
         if frame.groups.world.allreduce(_AUDITS.setdefault(model, Schedule(_AUDIT_PERIOD)).due()):

@@ -27,10 +27,8 @@ def hyper_reduce(
     """
     assert galerkin.exact is not None
     term, comm, peers = galerkin.exact.term, galerkin.model.comm, galerkin.groups.peers
-    compiled = isinstance(term.form, LaneForm) and isinstance(term.tangent, LaneForm)
-    if peers.allreduce(not compiled):
+    if not (isinstance(term.form, LaneForm) and isinstance(term.tangent, LaneForm)):
         return None
-    assert isinstance(term.form, LaneForm)
     most = min(_MOST_ENTITIES, comm.allreduce(term.form.size) // _THINNING)
     accuracy = 0.25 * galerkin.budget / error
     if most < _FEWEST_ENTITIES or accuracy < 1e-10:
