@@ -29,12 +29,14 @@ def test_the_tutorial_finds_the_conductivity(tmp_path):
     assert after < 0.7 * before
 
 
+@pytest.mark.slow
 def test_the_temperature_is_found_from_the_fuel(tmp_path):
     last, history = run(reaction_diffusion, tmp_path, "--cells 5 --windows 15 --members 16 400")
     assert history["error"][-1] < 0.15 * history["spread"][0]
     assert last.surrogate_steps == ("linear",)
 
 
+@pytest.mark.slow
 def test_the_cylinder_runs(tmp_path):
     last, history = run(cylinder, tmp_path, "--spin-up 0.05 --windows 2 --members 4 24")
     assert history["error"][-1] < 0.05

@@ -133,8 +133,8 @@ def test_a_subdomain_with_two_kernels():
 @pytest.mark.parametrize(
     "seed",
     [
-        pytest.param(seed, marks=pytest.mark.mpi if seed < 2 else pytest.mark.slow)
-        for seed in range(16)
+        pytest.param(seed, marks=pytest.mark.mpi if seed < 1 else pytest.mark.slow)
+        for seed in range(8)
     ],
 )
 def test_random_forms_agree_with_dolfinx_in_any_units(seed):

@@ -128,6 +128,13 @@ def test_a_subdomain_without_markers(tagged, message):
         rod.model(rod.v * ufl.ds(2, subdomain_data=tags), fast=False)
 
 
+def test_round_off_asks_for_no_data_past_the_end():
+    asked, rod = [], Rod(0, 1, 1, 0)
+    assert 0.3 + (0.9 - 0.3) > 0.9
+    rod.model(dt=1.0, theta=1, update=asked.append).advance(fem.Function(rod.V), 0.3, 0.9)
+    assert (min(asked), max(asked)) == (0.3, 0.9)
+
+
 def test_blocked_forms():
     domain = mesh.create_unit_interval(WORLD, 4)
     (V, a, a_t, _), (Q, b, b_t, _) = (forms.unknowns(domain, ("Lagrange", k)) for k in (1, 2))

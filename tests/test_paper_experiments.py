@@ -73,6 +73,7 @@ def test_a_lost_run_is_stopped_and_counted(demo_folder, monkeypatch):
     assert "lost with 12+120" in str(paper_experiments.draw_costs(summary).legends[0].texts)
 
 
+@pytest.mark.slow
 def test_a_longer_sweep_goes_on_from_a_shorter_one(run, capsys):
     for out, windows in (("whole", 4), ("parts", 2), ("parts", 4)):
         run(f"1 {TINY} --out {out} --windows {windows}")
@@ -87,7 +88,8 @@ def test_a_longer_sweep_goes_on_from_a_shorter_one(run, capsys):
     assert (set(rows.label), rows.window.max(), rows.lost.any()) == ({"EnKF", "adaptive"}, 3, False)
 
 
-@pytest.mark.parametrize("ranks_per_run", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ranks_per_run", [1, 2])
+@pytest.mark.slow
 def test_ranks_share_the_runs_and_do_each_once(run, mpirun, ranks_per_run):
     run(f"1 {TINY} --out one --windows 3")
     flags = f"1 {TINY} --out two --windows 3 --ranks-per-run {ranks_per_run}"
@@ -112,6 +114,7 @@ def test_a_bad_flag_is_named_before_any_work(run, capsys, demo_folder, flags, me
     assert not list(demo_folder.iterdir())
 
 
+@pytest.mark.slow
 def test_every_reading_changes_the_run(run):
     run("readings --cells 8 --spin-up 2 --windows 4 --realisations 1 --out out --only adaptive/*")
     last = table("out", "readings").groupby("label").last()

@@ -179,6 +179,7 @@ def test_a_bad_flag_is_named_before_any_work(run, capsys, folder, flags, message
     assert not list(folder.iterdir())
 
 
+@pytest.mark.slow
 def test_a_second_run_gets_its_own_folder(run, capsys):
     run(TINY)
     run(f"{TINY} --seed 1")

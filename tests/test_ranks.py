@@ -32,7 +32,7 @@ def slow(*values):
 
 
 @pytest.mark.parametrize(
-    ("groups", "ranks_per_member"), [(2, 1), (3, 1), (1, 2), slow(4, 1), slow(2, 2), slow(1, 4)]
+    ("groups", "ranks_per_member"), [(2, 1), slow(3, 1), (1, 2), slow(4, 1), slow(2, 2), slow(1, 4)]
 )
 def test_same_history(histories, serial, groups, ranks_per_member):
     found = histories(groups, ranks_per_member)

@@ -8,6 +8,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import basix
 import ffcx.options
 import numpy as np
 import ufl
@@ -82,16 +83,15 @@ def generate(form: ufl.Form, varying: Collection[Any]) -> Generated:
     ir = compute_ir(analyze_ufl_objects([form], np.float64), {}, "", options, False)
     (layout,) = ir.forms
     coefficients = [form.coefficients()[i] for i in layout.original_coefficient_positions]
-    nodes = form.arguments()[0].ufl_function_space().mesh.geometry.dofmaps[0].shape[1]
+    mesh = form.arguments()[0].ufl_function_space().mesh
+    nodes = mesh.geometry.dofmaps[0].shape[1]
     source = ""
-    names: dict[str, str] = {}
+    names: dict[str, list[str]] = {}
+    shapes = set(basix.cell.subentity_types(mesh.basix_cell())[-2])
     for integral in ir.integrals:
         kind = integral.expression.integral_type
-        cell_types = {cell_type for cell_type, _ in integral.expression.integrand}
-        if kind not in SIDES or len(cell_types) != 1:
+        if kind not in SIDES or (kind != "cell" and len(shapes) > 1):
             raise NoFastPath(f"it has {kind} integrals of a kind that the kernels do not cover")
-        backend = FFCXBackend(integral, options)
-        body = _LaneFormatter("float64")(IntegralGenerator(integral, backend).generate(*cell_types))
         gather, end = [], 0
         for k, coefficient in enumerate(coefficients):
             start, end = end, end + SIDES[kind] * coefficient.ufl_element().dim
@@ -102,21 +102,25 @@ def generate(form: ufl.Form, varying: Collection[Any]) -> Generated:
                 else f"spread(data[{k}][in[i]])"
             )
             gather.append(_GATHER.format(start=start, end=end, value=value))
-        name = names[integral.expression.name] = f"assemble_{len(names)}"
-        source += _KERNEL.format(
-            name=name,
-            inputs=end,
-            outputs=SIDES[kind] * form.arguments()[0].ufl_element().dim,
-            sides=SIDES[kind],
-            coordinates=3 * nodes * SIDES[kind],
-            gather="\n      ".join(gather),
-            body=body,
-        )
+        # FFCx files a custom rule on facets under the shape of the cell, in a kernel of its own.
+        for shape in sorted({shape for shape, _ in integral.expression.integrand}):
+            generator = IntegralGenerator(integral, FFCXBackend(integral, options))
+            name = f"assemble_{sum(map(len, names.values()))}"
+            names.setdefault(integral.expression.name, []).append(name)
+            source += _KERNEL.format(
+                name=name,
+                inputs=end,
+                outputs=SIDES[kind] * form.arguments()[0].ufl_element().dim,
+                sides=SIDES[kind],
+                coordinates=3 * nodes * SIDES[kind],
+                gather="\n      ".join(gather),
+                body=_LaneFormatter("float64")(generator.generate(shape)),
+            )
     # A subdomain has several kernels if it shares some of its terms with other subdomains.
     functions: dict[tuple[str, int], list[str]] = {}
     for kind, subdomains in layout.subdomain_ids.items():
         for subdomain, name in zip(subdomains, layout.integral_names[kind], strict=True):
-            functions.setdefault((kind, subdomain), []).append(names[name])
+            functions.setdefault((kind, subdomain), []).extend(names[name])
     # FFCx orders its declarations differently in each process, so the source cannot be the key.
     mask = [any(coefficient is other for other in varying) for coefficient in coefficients]
     origin = Path(__file__).read_text(), ffcx.__version__, sorted(options.items())

@@ -120,13 +120,15 @@ class BlockSolver:
         typical = np.asarray((squares <= _OUTLIER**2 * medians).all(axis=0))
         return typical if typical.any() else ~typical
 
-    def _responds(self, system: System, x: Array, data: Sequence[Array], count: int) -> np.ndarray:
+    def _responds(
+        self, system: System, x: Array, data: Sequence[Array], count: int, noise: Array
+    ) -> np.ndarray:
         """Tell for which members the shared Jacobian turns an error into an update of its size."""
         assert self._inverse is not None
         error = _PROBE * self._free[:, None] * x
         change = system.residual(x + error, data, count) - system.residual(x, data, count)
         response = self._norms(self._inverse(change, None, count))
-        return np.asarray((response >= _LEAST_RESPONSE * self._norms(error)).all(axis=0))
+        return np.asarray((response + noise >= _LEAST_RESPONSE * self._norms(error)).all(axis=0))
 
     def _iterate(
         self, system: System, x: Array, data: Sequence[Array], count: int, warm: bool
@@ -177,7 +179,7 @@ class BlockSolver:
         self.strained |= anderson is not None
         if unproven.any():
             with np.errstate(all="ignore"):
-                failed |= unproven & ~self._responds(system, x, data, count)
+                failed |= unproven & ~self._responds(system, x, data, count, progress.noise)
         return failed
 
     def _accelerator(self, units: Array) -> Callable[[Array, Array], Array]:

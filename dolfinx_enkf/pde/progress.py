@@ -52,6 +52,11 @@ class Progress:
         """By field and member, a size against which updates of different fields compare."""
         return np.maximum(self._scales, self._round_off / _NOISE)
 
+    @property
+    def noise(self) -> Array:
+        """By field and member, the size up to which an update is round-off, as far as is known."""
+        return _SCATTER * self._round_off
+
     def record(self, norms: Array, round_off: Callable[[], Array]) -> None:
         """Take the norms of an update, by field and member.
 
@@ -67,7 +72,7 @@ class Progress:
             self._scales = np.maximum(self._scales, late)
             if self._lags(norms)[:, active].any():
                 self._round_off, self._sampled = np.nan_to_num(round_off(), posinf=0.0), True
-        counted = ~(norms <= _SCATTER * self._round_off)
+        counted = ~(norms <= self.noise)
         sizes = self._relative(norms, counted)
         size = sizes.max(axis=0)
         left = np.ones_like(sizes)  # the error that remains after this update, as a share of it
@@ -100,4 +105,5 @@ class Progress:
         slow = (norms > SLOW_RATE * self._last) & (norms > self._stol * self._scales)
         if not self._sampled:
             return slow
-        return slow & (norms > _SCATTER * self._round_off) & (norms < _RESAMPLE * self._round_off)
+        near = (norms < _RESAMPLE * self._round_off) | (self._round_off == 0)
+        return slow & (norms > self.noise) & near

@@ -34,6 +34,11 @@ _BOLD = 0.5  # relative change of an unknown beyond which extrapolation is not t
 _DRIFT = 4.0  # the shared Jacobian is dropped when a diagonal entry has changed by this factor
 
 
+def stage_time(start: float, end: float, theta: float) -> float:
+    """Return the time of a step's stage. Round-off must not take it past the end of the data."""
+    return min(start + theta * (end - start), end)
+
+
 class _Stage:
     """The equations for the stage. Their data are the known terms, ``u_n`` and the parameters."""
 
@@ -191,8 +196,9 @@ class Stepper:
 
     def _prepare(self, start: float, end: float) -> _Step:
         problem, length = self._problem, self.theta * (end - start)
-        at_end = problem.boundary_values(end)
-        at_stage = at_end if problem.autonomous else problem.boundary_values(start + length)
+        at_stage = at_end = problem.boundary_values(end)
+        if not problem.autonomous:
+            at_stage = problem.boundary_values(stage_time(start, end, self.theta))
         if self._stage is None or not self._stage.serves(1 / length):
             self._stage = _Stage(problem.residual, 1 / length)
         # A Jacobian that is far too stiff gives tiny updates, which would pass for convergence.

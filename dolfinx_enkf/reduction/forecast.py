@@ -4,12 +4,14 @@ import logging
 import math
 import weakref
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.pde.schedule import Schedule
+from dolfinx_enkf.pde.stepper import stage_time
 from dolfinx_enkf.reduction.frame import Frame
 from dolfinx_enkf.reduction.galerkin import Galerkin, Remainder
 from dolfinx_enkf.reduction.hyper import hyper_reduce
@@ -113,7 +115,7 @@ class ReducedForecast:
             times, theta = frame.times, model.theta
             old, new = (frame.offsets[k] + frame.modes @ guide[k, :, None] for k in (0, 1))
             with together(frame.groups.peers):
-                time = times[0] + theta * (times[1] - times[0])
+                time = stage_time(times[0], times[1], theta)
                 state = model.constraints.complete((1 - theta) * old + theta * new, time)
                 rate = model.layout.expand((new - old) / (times[1] - times[0]))[0]
                 model.problem.set_time(time)
@@ -144,7 +146,7 @@ def _why_no_galerkin_model(model: Model, times: Array) -> str | None:
     lengths = np.diff(times)
     if np.ptp(lengths) > 1e-9 * lengths[0] + 4 * math.ulp(np.abs(times).max()):
         return "the model's steps differ in length"
-    stages = times[:-1] + model.theta * lengths
+    stages = (stage_time(start, end, model.theta) for start, end in pairwise(times))
     return model.constraints.why_not_linear(*times, *stages)
 
 

@@ -21,6 +21,7 @@ from dolfinx_enkf.parallel import Array, Groups, Indices, together, total
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.anderson import Anderson
 from dolfinx_enkf.pde.model import Model
+from dolfinx_enkf.pde.stepper import stage_time
 from dolfinx_enkf.reduction.frame import Frame
 from dolfinx_enkf.reduction.projected import Expansion, Point, ProjectedTerm
 
@@ -265,7 +266,7 @@ def _origins(model: Model, frame: Frame) -> list[Point]:
     for (start, end), (old, new) in zip(
         pairwise(frame.times), pairwise(frame.offsets), strict=True
     ):
-        time = start + theta * (end - start)
+        time = stage_time(start, end, theta)
         if not points or not model.problem.autonomous:
             u, *parameters = model.constraints.complete((1 - theta) * old + theta * new, time)
             rate = model.layout.expand((new - old) / (end - start))[0]
