@@ -135,6 +135,22 @@ def test_round_off_asks_for_no_data_past_the_end():
     assert (min(asked), max(asked)) == (0.3, 0.9)
 
 
+def test_a_part_from_sub_is_not_taken_for_data():
+    _, u, u_t, v = forms.unknowns(mesh.create_unit_interval(WORLD, 4), ("Lagrange", 1, (2,)))
+    with pytest.raises(ValueError, match=r"F holds a part .* ufl\.split"):
+        da.Model((dot(u_t, v) + u.sub(0) * u[1] * v[1]) * dx, u, u_t, dt=0.1)
+    model = da.Model(dot(u_t, v) * dx, u, u_t, dt=0.1)
+    with pytest.raises(ValueError, match="field holds a part"):
+        da.PointSensors(model, [0.5], field=u.split()[0] * u[1], std=1)
+
+
+def test_two_sets_of_markers():
+    rod = Rod(0, 1, 1, 0)
+    tags = [mesh.meshtags(rod.V.mesh, 0, forms.facets(rod.V.mesh), k) for k in (1, 2)]
+    with pytest.raises(ValueError, match="the same subdomain_data"):
+        rod.model(sum(rod.v * ufl.ds(k + 1, subdomain_data=tags[k]) for k in (0, 1)))
+
+
 def test_blocked_forms():
     domain = mesh.create_unit_interval(WORLD, 4)
     (V, a, a_t, _), (Q, b, b_t, _) = (forms.unknowns(domain, ("Lagrange", k)) for k in (1, 2))

@@ -16,6 +16,7 @@ from dolfinx_enkf.parallel import Array, Halo, unlimited
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.fields import field_of_component
 from dolfinx_enkf.pde.model import Model
+from dolfinx_enkf.pde.validation import check_no_views
 
 
 class FieldSensors(Sensors):
@@ -108,6 +109,7 @@ def check_reads(model: Model, expressions: Sequence[Any], name: str) -> None:
     """Refuse expressions that the model's state does not determine, or that ignore it."""
     data = _data(expressions)
     unknowns = [model.u, *(parameter.coefficient for parameter in model.parameters)]
+    check_no_views(name, data, unknowns)
     if any(x is model.u_t for x in data):
         raise ValueError(f"{name} holds u_t, which is not part of the state and cannot be read")
     if not any(x is unknown for x in data for unknown in unknowns):

@@ -64,16 +64,32 @@ def check_problem(F: Any, u: Any, u_t: Any, bcs: Sequence[Any], time: Any) -> No
         inner, variable = node.ufl_operands
         if variable.ufl_operands[0] is time and any(c is u_t for c in extract_coefficients(inner)):
             raise ValueError(_SECOND_ORDER)
+    check_no_views("F", F.coefficients(), [u, u_t])
     if not any(coefficient is u_t for coefficient in F.coefficients()):
         raise ValueError("F does not contain u_t, so it has no time derivative")
     if len(extract_domains(F)) > 1:
         raise ValueError("F must live on one mesh: interpolate data from other meshes first")
+    (markers,) = F.subdomain_data().values()
+    if any(len({id(tags) for tags in given if tags is not None}) > 1 for given in markers.values()):
+        raise ValueError("all integrals of one kind in F must have the same subdomain_data")
     space = u.function_space._cpp_object
     for bc in bcs:
         if not (isinstance(bc, fem.DirichletBC) and space.contains(bc.function_space)):
             raise ValueError("bcs must hold Dirichlet conditions on the space of u or its parts")
     if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
         raise ValueError("time must be a scalar fem.Constant")
+
+
+def check_no_views(name: str, functions: Sequence[Any], unknowns: Sequence[Any]) -> None:
+    """Refuse a function that shares an unknown's values, which UFL takes for fixed data."""
+    for unknown in (x for x in unknowns if isinstance(x, fem.Function)):
+        others = (x for x in functions if isinstance(x, fem.Function) and x is not unknown)
+        shared = any(np.may_share_memory(x.x.array, unknown.x.array) for x in others)
+        if unknown.function_space.mesh.comm.allreduce(shared):
+            raise ValueError(
+                f"{name} holds a part of an unknown from .sub() or .split(), which would not "
+                "follow the members: take the parts with ufl.split(u), or as u[0]"
+            )
 
 
 def _check_unconstrained(space: fem.FunctionSpace, others: Sequence[Any]) -> None:
@@ -142,6 +158,7 @@ def check_parameters(
     """Raise a ``ValueError`` unless the parameters are distinct coefficients of ``F``."""
     if not all(isinstance(parameter, Parameter) for parameter in parameters):
         raise ValueError("parameters must be a list of dolfinx_enkf.Parameter")
+    check_no_views("F", F.coefficients(), [parameter.coefficient for parameter in parameters])
     names, taken = set(), [id(x) for x in reserved]
     for parameter in parameters:
         if parameter.name in names or id(parameter.coefficient) in taken:
