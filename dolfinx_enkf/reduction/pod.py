@@ -21,7 +21,7 @@ from dolfinx_enkf.reduction.basis import Basis
 from dolfinx_enkf.reduction.inner import InnerProduct
 
 _RESOLVED = 1e-8  # share of the largest eigenvalue down to which one pass is trusted
-_ABOVE_NOISE = 1e-12  # ten thousand times the round-off of one number
+_ABOVE_NOISE = 1e-11  # an eigenvalue this far above the round-off of 1e-16 has five digits
 _ROUND_OFF = 1e-26  # share of the snapshots' energy below which modes are round-off
 _FAINT = 1e-6  # share below which cancellation may have cost the modes their orthogonality
 _DOMINANT, _POWERS = 0.99, 3  # a mode with this share is found to 1e-7 in so many products
