@@ -181,6 +181,16 @@ def test_more_snapshots_than_one_gram_matrix_holds(space, share, monkeypatch):
     np.testing.assert_allclose(np.abs(overlaps), np.eye(len(overlaps)), atol=1e-6)
 
 
+def test_faint_modes_give_later_snapshots_no_false_coordinates(space, monkeypatch):
+    monkeypatch.setattr("dolfinx_enkf.reduction.pod._COLUMNS", 32)
+    for seed in range(4):
+        snapshots = space.snapshots(np.geomspace(1, 1e-12, 60), 200, seed)
+        tolerance = 1e-15 * space.energies(snapshots).sum()
+        ours, flipped = (space.pod(x, tolerance).modes for x in (snapshots, snapshots[:, ::-1]))
+        overlaps = space.euclidean(ours).T @ space.euclidean(flipped)
+        np.testing.assert_allclose(np.abs(overlaps), np.eye(len(overlaps)), atol=1e-7)
+
+
 def test_only_what_lies_beyond_a_basis_is_decomposed(space):
     known = Basis.spanning(space.snapshots(np.ones(7), 7, seed=1)[space.rows], space.inner)
     rest = space.snapshots(np.geomspace(1e-6, 1e-9, 12), 40)

@@ -150,13 +150,19 @@ class _Modes:
             values, vectors, left, done = self._groups.agreed(leading)
             if len(values):
                 new, dual = self._without_modes(x @ vectors, mx @ vectors)
+                # A faint mode's dual has round-off of its own along the strong modes, which would
+                # give every later snapshot a false coordinate.
+                if self.modes.shape[1]:
+                    dual = _less(dual, self.dual, total(self._world, self.modes.T @ dual))
                 overlaps = total(self._world, new.T @ dual)
                 # A mode that this pass has resolved has unit length by now. The others are left
                 # to the next pass, unless even the first is round-off.
                 real = int(np.argmax(np.append(np.abs(overlaps.diagonal() - 1) > 1e-2, True)))
-                inverse = np.linalg.inv(np.linalg.cholesky(overlaps[:real, :real])).T
-                self.modes = np.hstack([self.modes, new[:, :real] @ inverse])
-                self.dual = np.hstack([self.dual, dual[:, :real] @ inverse])
+                overlaps = overlaps[:real, :real]
+                factor = np.linalg.cholesky(overlaps)
+                new, dual = new[:, :real], dual[:, :real]
+                self.modes = np.hstack([self.modes, new @ np.linalg.inv(factor).T])
+                self.dual = np.hstack([self.dual, dual @ np.linalg.solve(overlaps, factor)])
                 self.energies = np.append(self.energies, values[:real])
                 left += values[real:].sum()
                 done = not real or (done and real == len(values))
