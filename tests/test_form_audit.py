@@ -71,6 +71,12 @@ def test_a_state_on_the_threshold_is_no_mismatch():
     assert model.problem.residual.verify(inputs, 0, tangent=True)
 
 
+def test_a_derivative_that_overflows_is_no_mismatch():
+    V, u, u_t, v = forms.unknowns(mesh.create_unit_square(WORLD, 3, 3), ("Lagrange", 1))
+    F = (u_t + forms.smooth(V) * ufl.tanh(u / 1e-8)) * v * dx(degree=2)
+    assert da.Model(F, u, u_t, dt=1.0).on_fast_path
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize("part", ["derivative", "tangent"])
 def test_a_wrong_derivative(part, monkeypatch):

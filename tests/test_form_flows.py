@@ -102,6 +102,12 @@ def test_a_pressure_with_an_equation_of_state_gets_none():
         assert not flow.model(law * flow.q * dx, fast=False).problem.reference.any()
 
 
+def test_a_pressure_that_acts_beyond_a_threshold_gets_none():
+    flow = Flow(closed=True)
+    friction = ufl.max_value(flow.p - 1e5, 0) * dot(flow.u, flow.v) * dx
+    assert not flow.model(friction, fast=False).problem.reference.any()
+
+
 def test_an_inflow_with_no_outflow_is_warned_of():
     flow = Flow(closed=True)
     flow.move(lambda x: (x[0] < 1e-9) * 4 * x[1] * (1 - x[1]))

@@ -12,7 +12,7 @@ from dolfinx import fem
 from dolfinx_enkf.parallel import Array
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.assembly import BlockForm, assemble_vector
-from dolfinx_enkf.pde.fields import field_of_row, fields_of
+from dolfinx_enkf.pde.fields import field_of_row, fields_of, largest_by_field
 from dolfinx_enkf.pde.jit import compile_form
 from dolfinx_enkf.pde.rules import one_point_rules, with_explicit_rules, without_one_point_rules
 from dolfinx_enkf.pde.terms import derivative, lowered
@@ -35,6 +35,7 @@ class Audit:
     """Checks a split residual, term by term and field by field. Its calls are collective."""
 
     def __init__(self, residual: "Residual") -> None:
+        self._space = residual.space
         self._comm = residual.space.mesh.comm
         self._fields = field_of_row(residual.space)
         self._count = len(fields_of(residual.space))
@@ -61,8 +62,8 @@ class Audit:
             parts = self._parts(residual, inputs, column, state, tangent)
             for name, ours, theirs, allowed in parts:
                 if (field := self._differing(ours, theirs, state, allowed)) is not None:
-                    where = f"in the equation of field {field}"
-                    return f"{name} {where} does not match DOLFINx's{self._hint}"
+                    hint = self._hint if name == "the residual" else ""
+                    return f"{name} in the equation of field {field} does not match DOLFINx's{hint}"
         return None
 
     def _parts(
@@ -78,7 +79,9 @@ class Audit:
         linear = residual.stiffness(), residual.mass()
         rest = [residual.nonlinear_jacobian(state, *factors) for factors in np.eye(2)]
         term = plain(residual.plain_nonlinear, state)
-        own = np.abs(term) + sum(abs(a) @ np.abs(x) for a, x in zip(rest, state, strict=False))
+        # A derivative may overflow where its term does not, as that of tanh does.
+        slopes = (_in_range(abs(a) @ np.abs(x)) for a, x in zip(rest, state, strict=False))
+        own = np.abs(term) + sum(slopes)
         others = sum(abs(a) @ np.abs(x) for a, x in zip(linear, state, strict=False))
         sizes = self._largest(own + others + np.abs(residual.load()[:, 0]))
 
@@ -144,10 +147,11 @@ class Audit:
 
     def _largest(self, values: Array) -> Array:
         """Return the largest value in each field's rows, on all ranks, ignoring overflow."""
-        largest = np.zeros(self._count)
-        np.maximum.at(largest, self._fields, np.where(values < _HUGE, values, 0.0))
-        self._comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-        return largest
+        return largest_by_field(self._space, self._fields, _in_range(values))
+
+
+def _in_range(sizes: Array) -> Array:
+    return np.where(sizes < _HUGE, sizes, 0.0)
 
 
 def _assembled(

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from ufl.pullback import SymmetricPullback
 
-from dolfinx_enkf.parallel import Indices
+from dolfinx_enkf.parallel import Array, Indices
 from dolfinx_enkf.pde.linear import cell_dofs, halo_of, local_size
 
 
@@ -30,6 +32,14 @@ def field_of_row(space: fem.FunctionSpace) -> Indices:
     for number, field in enumerate(fields_of(space)):
         numbers[cell_dofs(field)] = number
     return numbers
+
+
+def largest_by_field(space: fem.FunctionSpace, fields: Indices, values: Array) -> Array:
+    """Return each field's largest value on any rank, or zero. NaN is ignored."""
+    largest = np.zeros(len(fields_of(space)))
+    np.fmax.at(largest, fields, values)
+    space.mesh.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+    return largest
 
 
 def collapsed(field: fem.FunctionSpace) -> Iterator[tuple[fem.FunctionSpace, Indices]]:

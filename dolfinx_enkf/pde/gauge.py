@@ -2,6 +2,7 @@
 
 The pressure of a closed flow is the common case. Whether a constant drops out depends on the
 boundary conditions, through the divergence theorem, so the terms that hold it are assembled.
+They must be free of the unknowns, so that no state can change the answer.
 """
 
 from mpi4py import MPI
@@ -11,14 +12,14 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_enkf.pde.assembly import assemble_vector
-from dolfinx_enkf.pde.dependence import Reads, equations
-from dolfinx_enkf.pde.fields import field_of_component, fields_of
+from dolfinx_enkf.pde.dependence import equations
+from dolfinx_enkf.pde.fields import field_of_component, fields_of, largest_by_field
 from dolfinx_enkf.pde.jit import compile_form
 from dolfinx_enkf.pde.linear import cell_dofs, halo_of
 from dolfinx_enkf.pde.residual import Residual
 from dolfinx_enkf.pde.structure import Structure
 from dolfinx_enkf.pde.tabulate import cell_numbers
-from dolfinx_enkf.pde.terms import lowered
+from dolfinx_enkf.pde.terms import derivative
 
 _CANCELLED = 1e-10  # a sum below this share of its terms is round-off
 
@@ -71,25 +72,20 @@ class _Shift:
 
     def changes_no_equation(self) -> bool:
         """Tell whether adding the constant to the field leaves the residual as it is."""
-        residual = self._residual
-        response = lowered(ufl.derivative(residual.form, residual.inputs[0], self._direction))
-        own = equations(response, residual.inputs[:2]).get(self._number, Reads())
-        return not own.fields and self._vanishes(response)
+        return self._vanishes(self._residual.form, self._residual.inputs[0], self._direction)
 
     def tests_no_unknown(self) -> bool:
         """Tell whether the sum of the field's equations is free of the unknowns."""
         form, (test,) = self._residual.form, self._residual.form.arguments()
         summed = ufl.replace(form, {test: self._direction})
-        unknowns = self._residual.inputs[:2]
-        slopes = [lowered(ufl.derivative(summed, x, test)) for x in unknowns]
-        if any(reads.fields for slope in slopes for reads in equations(slope, unknowns).values()):
-            return False
-        return all(self._vanishes(slope) for slope in slopes)
+        return all(self._vanishes(summed, x, test) for x in self._residual.inputs[:2])
 
-    def _vanishes(self, form: ufl.Form) -> bool:
-        """Tell whether a linear form is zero on the free rows, when the level is uniform."""
-        if form.empty():
+    def _vanishes(self, of: ufl.Form, by: fem.Function, direction: object) -> bool:
+        """Tell whether a derivative is zero on the free rows, when the level is uniform."""
+        if (form := derivative(of, [(by, direction, 1)])) is None:
             return True
+        if any(reads.fields for reads in equations(form, self._residual.inputs[:2]).values()):
+            return False
         compiled, halo = compile_form(form), halo_of(self._residual.space)
         level, vectors = self._level.x.array, []
         with self._residual.trial_state() as inputs:
@@ -99,9 +95,7 @@ class _Shift:
                 vectors.append(assemble_vector(compiled))
         uniform, varied = np.abs(halo.reverse(np.column_stack(vectors))[: halo.owned]).T
         fields, free = self._structure.field_of_row[: halo.owned], ~self._fixed[: halo.owned]
-        sizes = np.zeros(len(self._structure.differential))
-        np.fmax.at(sizes, fields, varied)
-        halo.comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        sizes = largest_by_field(self._residual.space, fields, varied)
         return not halo.comm.allreduce(not (uniform <= _CANCELLED * sizes[fields])[free].all())
 
 

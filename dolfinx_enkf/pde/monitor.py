@@ -12,7 +12,7 @@ from dolfinx_enkf.pde import advice
 from dolfinx_enkf.pde.problem import Problem
 from dolfinx_enkf.pde.schedule import Schedule
 
-_PERIOD = 1024  # steps of a batch between two looks, which then take under 1% of the time
+_PERIOD = 1024  # steps of a batch between two looks, in a long run
 
 
 class Monitor:
