@@ -159,3 +159,15 @@ def test_rules_with_one_point(caplog):
     assert not caplog.messages
     da.Model((u_t + x) * v * dx(degree=1) + x**2 * v * dx(degree=4), u, u_t, dt=1.0)
     assert WORLD.rank > 0 or "raise that degree to 2" in caplog.text
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_one_point_rule_on_facets_beside_another(first):
+    """FFCx 0.11 counts a custom rule on facets twice if it stands before a built-in one."""
+    _, u, u_t, v = forms.unknowns(mesh.create_unit_square(WORLD, 2, 2), ("Lagrange", 1))
+    degrees = (1, 4) if first else (4, 1)
+    F = u_t * v * dx + ufl.exp(u) * v * ufl.ds(degree=degrees[0])
+    F += ufl.sqrt(4 + u) * v * ufl.ds(degree=degrees[1])
+    term = jit.compile_form(residual.split_form(F, [u, u_t], []).nonlinear)
+    assert WORLD.allreduce(assembly.assemble_vector(term).sum()) == pytest.approx(4 * (1 + 2))

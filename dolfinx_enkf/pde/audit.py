@@ -14,7 +14,12 @@ from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.assembly import BlockForm, assemble_vector
 from dolfinx_enkf.pde.fields import field_of_row, fields_of, largest_by_field
 from dolfinx_enkf.pde.jit import compile_form
-from dolfinx_enkf.pde.rules import one_point_rules, with_explicit_rules, without_one_point_rules
+from dolfinx_enkf.pde.rules import (
+    beside_custom_facet_rules,
+    one_point_rules,
+    with_explicit_rules,
+    with_safe_rules,
+)
 from dolfinx_enkf.pde.terms import derivative, lowered
 
 if TYPE_CHECKING:
@@ -29,6 +34,10 @@ _ONE_POINT = (
     "then evaluates what they share at that point alone, so DOLFINx's value, which is now used, "
     "is likely wrong: raise that degree to 2"
 )
+_CUSTOM_FACETS = (
+    ". F has a custom rule on facets beside a built-in one. FFCx 0.11 then counts terms twice, so "
+    "DOLFINx's value, which is now used, is likely wrong: give those integrals custom rules too"
+)
 
 
 class Audit:
@@ -42,8 +51,9 @@ class Audit:
         self._whole = compile_form(residual.form)
         pairs = zip(residual.inputs, residual.directions, strict=True)
         explicit = with_explicit_rules(lowered(residual.form))
-        slope = derivative(without_one_point_rules(explicit), [(x, d, 1) for x, d in pairs])
+        slope = derivative(with_safe_rules(explicit), [(x, d, 1) for x, d in pairs])
         self._hint = _ONE_POINT if one_point_rules(explicit) else ""
+        self._hint += _CUSTOM_FACETS if beside_custom_facet_rules(explicit) else ""
         self._slope = None if slope is None else compile_form(slope)
 
     def mismatch(

@@ -38,25 +38,56 @@ def one_point_rules(form: ufl.Form) -> list[Any]:
     FFCx 0.11 puts those into one kernel, takes what it has evaluated at the one point as constant
     in the cell, and uses it for the other rule too. The rules must be explicit.
     """
-    by_subdomain = defaultdict(list)
-    for integral in form.integrals():
-        by_subdomain[integral.integral_type(), integral.subdomain_id()].append(integral)
     return [
         integral
-        for shared in by_subdomain.values()
+        for shared in _by_subdomain(form)
         if not all(map(_has_one_point, shared))
         for integral in filter(_has_one_point, shared)
     ]
 
 
-def without_one_point_rules(form: ufl.Form) -> ufl.Form:
-    """Give each of the :func:`one_point_rules` a second point, whose weight is zero."""
-    integrals = list(form.integrals())
-    for integral in one_point_rules(form):
+def beside_custom_facet_rules(form: ufl.Form) -> list[Any]:
+    """Return the facet integrals with a built-in rule that share a subdomain with a custom rule.
+
+    FFCx 0.11 may then write two kernels, which count some terms twice. The rules must be explicit.
+    """
+    return [
+        integral
+        for shared in _by_subdomain(form)
+        if "facet" in shared[0].integral_type() and any(map(_is_custom, shared))
+        for integral in shared
+        if not _is_custom(integral)
+    ]
+
+
+def with_safe_rules(form: ufl.Form) -> ufl.Form:
+    """Return the same integrals, with explicit rules rewritten so that FFCx gets them right."""
+    for integral in one_point_rules(form):  # each gets a second point, whose weight is zero
         points, weights = _points_and_weights(integral)
-        rule = _custom(np.vstack([points, 0.99 * points]), np.append(weights, 0.0))
-        integrals = [x.reconstruct(metadata=rule) if x is integral else x for x in integrals]
-    return ufl.Form(integrals)
+        form = _with_rule(form, integral, np.vstack([points, 0.99 * points]), np.append(weights, 0))
+    for integral in beside_custom_facet_rules(form):
+        points, weights = _points_and_weights(integral)
+        if points.size:
+            form = _with_rule(form, integral, points, weights)
+    return form
+
+
+def _by_subdomain(form: ufl.Form) -> list[list[Any]]:
+    groups = defaultdict(list)
+    for integral in form.integrals():
+        groups[integral.integral_type(), integral.subdomain_id()].append(integral)
+    return list(groups.values())
+
+
+def _with_rule(form: ufl.Form, integral: Any, points: np.ndarray, weights: np.ndarray) -> ufl.Form:
+    rule = _custom(points, weights)
+    return ufl.Form(
+        [x.reconstruct(metadata=rule) if x is integral else x for x in form.integrals()]
+    )
+
+
+def _is_custom(integral: Any) -> bool:
+    return bool(integral.metadata().get("quadrature_rule") == "custom")
 
 
 def _rule(integral: Any) -> dict[str, Any]:
@@ -84,7 +115,7 @@ def _has_one_point(integral: Any) -> bool:
 def _points_and_weights(integral: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return an integral's explicit rule, or an empty one if it is none that FFCx mistakes."""
     rule, kind = integral.metadata(), integral.integral_type()
-    if rule.get("quadrature_rule") == "custom":
+    if _is_custom(integral):
         return np.asarray(rule["quadrature_points"]), np.asarray(rule["quadrature_weights"])
     cell = integral.ufl_domain().ufl_coordinate_element().cell_type
     shapes = {cell} if kind == "cell" else set(basix.cell.subentity_types(cell)[-2])

@@ -14,7 +14,7 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_post_traversal
 
-from dolfinx_enkf.pde.rules import with_explicit_rules, without_one_point_rules
+from dolfinx_enkf.pde.rules import with_explicit_rules, with_safe_rules
 
 _LINEAR_IN_FIRST_OPERAND = (
     classes.Indexed,
@@ -74,7 +74,7 @@ def split_form(form: ufl.Form, unknowns: Collection[Any], parameters: Collection
                 degree = min(rule["quadrature_degree"], estimate_total_polynomial_degree(term))
                 rule = {"quadrature_degree": degree}
             part.append(integral.reconstruct(integrand=term, metadata=rule))
-    return Terms(*(without_one_point_rules(ufl.Form(part)) if part else None for part in parts))
+    return Terms(*(with_safe_rules(ufl.Form(part)) if part else None for part in parts))
 
 
 def split_terms(expression: Any, unknowns: Collection[Any], parameters: Collection[Any]) -> Terms:
