@@ -1,4 +1,4 @@
-"""Turn a linear form into C++ that assembles it for eight members at a time.
+"""Turn a linear form into C++ that assembles it for several members at a time.
 
 FFCx lowers the form as it would for DOLFINx. Only the types differ: what depends on a coefficient
 is a SIMD vector across members, and the geometry stays scalar.

@@ -1,9 +1,17 @@
-// Arithmetic on eight members at once. Generated kernels and sparse.cpp start with this file.
+// Arithmetic on several members at once. Generated kernels and sparse.cpp start with this file.
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
 
+// As many as a register holds, since compilers split a wider vector badly. Blocks are padded to
+// a multiple of eight members, which suits every width.
+#if defined(__AVX512F__)
 constexpr int LANES = 8;
+#elif defined(__AVX__)
+constexpr int LANES = 4;
+#else
+constexpr int LANES = 2;
+#endif
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef decltype(lanes{} < lanes{}) mask;
 

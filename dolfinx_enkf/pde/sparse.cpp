@@ -28,7 +28,8 @@ extern "C" void multiply(int64_t n, int64_t m, const int *rows, const int *colum
   for (; j + width <= m; j += width) \
     row_product<V, W>(rows[i], rows[i + 1], columns, values, x + j, m, \
                       y0 ? y0 + i * m + j : nullptr, y + i * m + j);
-    PANELS(pack, 6, 48) PANELS(pack, 3, 24) PANELS(pack, 2, 16) PANELS(pack, 1, 8)
+    PANELS(pack, 48 / LANES, 48) PANELS(pack, 24 / LANES, 24)
+    PANELS(pack, 16 / LANES, 16) PANELS(pack, 8 / LANES, 8)
     PANELS(double, 1, 1)
   }
 }
@@ -89,7 +90,7 @@ struct Factors {
 template <class T, int C>
 static void solve_panel(int64_t n, int64_t m, const Factors &f, const double *b, double *x,
                         void *work) {
-  constexpr int B = C * sizeof(T) % 64 ? 32 : 64, W = C * sizeof(T) / B;
+  constexpr int B = C * sizeof(T) % sizeof(lanes) ? 32 : sizeof(lanes), W = C * sizeof(T) / B;
   typedef T V __attribute__((vector_size(B)));
   V *y = (V *)work;
   const T *l = (const T *)f.l_values, *u = (const T *)f.u_values;
@@ -132,7 +133,7 @@ static void solve_panel(int64_t n, int64_t m, const Factors &f, const double *b,
   }
 }
 
-// m is a multiple of LANES; work holds 256 bytes for each row and is aligned to 64.
+// m is a multiple of eight; work holds 256 bytes for each row and is aligned to 64.
 extern "C" void solve(int64_t n, int64_t m, int64_t single, const Factors *f, const double *b,
                       double *x, void *work) {
 #ifdef __SSE__
