@@ -18,7 +18,7 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, io
+from dolfinx import fem, io, mesh
 from ufl import div, dot, dx, grad, inner
 
 import dolfinx_enkf as da
@@ -30,12 +30,16 @@ WINDOW = 0.05  # time between readings; a pair of vortices is shed in about 0.35
 GUESSED_VISCOSITY, TRUE_VISCOSITY = 1.0e-3, 0.85e-3
 
 
-def navier_stokes(comm: MPI.Intracomm) -> tuple[da.Model, fem.Constant]:
+def navier_stokes(comm: MPI.Intracomm, refinements: int = 0) -> tuple[da.Model, fem.Constant]:
     """Return the model on Taylor-Hood elements, and its viscosity."""
     with io.XDMFFile(comm, MESH, "r", io.XDMFFile.Encoding.ASCII) as file:
         msh = file.read_mesh()
         msh.topology.create_connectivity(1, 2)
         tags = file.read_meshtags(msh, "facets")
+    for _ in range(refinements):
+        msh, cells, facets = mesh.refine(msh, option=mesh.RefinementOption.parent_cell_and_facet)
+        msh.topology.create_connectivity(1, 2)
+        tags = mesh.transfer_meshtag(tags, msh, cells, facets)
     P2 = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
     P1 = basix.ufl.element("Lagrange", "triangle", 1)
     W = fem.functionspace(msh, basix.ufl.mixed_element([P2, P1]))
@@ -60,6 +64,14 @@ def navier_stokes(comm: MPI.Intracomm) -> tuple[da.Model, fem.Constant]:
     return model, nu
 
 
+def one_cycle(model: da.Model, spin_up: float) -> list[fem.Function]:
+    """Return states from one period of shedding, in a flow that started from rest."""
+    states = [model.advance(fem.Function(model.function_space), 0.0, spin_up)]
+    for _ in range(35):
+        states.append(model.advance(states[-1], 0.0, 0.01))
+    return states
+
+
 def problem(
     windows: int = 20, seed: int = 0, spin_up: float = 3.0
 ) -> tuple[da.Model, da.PointSensors, da.priors.Prior, list[fem.Function], list]:
@@ -67,9 +79,7 @@ def problem(
     model, nu = navier_stokes(da.split(MPI.COMM_WORLD))
     sensors = da.PointSensors(model, PROBES, field=ufl.split(model.u)[0], std=0.05)
 
-    earlier = [model.advance(fem.Function(model.function_space), 0.0, spin_up)]
-    for _ in range(35):
-        earlier.append(model.advance(earlier[-1], 0.0, 0.01))
+    earlier = one_cycle(model, spin_up)
     prior = da.priors.Samples(model, earlier)
 
     rng = np.random.default_rng(seed)

@@ -63,11 +63,15 @@ def make_filter(options: Options, model: da.Model, sensors: da.Sensors, truth: T
     elif options.surrogate == "fixed":
         tolerance = np.divide(options.tolerance, len(options.late_times) if reading.summed else 1)
         surrogate = da.FixedBasis(model, truth.states(options.late_times), list(tolerance))
-    elif options.reading == "ours":
-        surrogate = da.AdaptiveBasis(options.tolerance, memory=memory)
     else:
-        snapshots = options.principal * round(1 / model.dt)
-        surrogate = BasisAsRead(reading, options.tolerance, snapshots, memory=memory)
+        summed, whole = (
+            options.as_published if choice is None else choice
+            for choice in (reading.summed, reading.whole_space)
+        )
+        basis = da.AdaptiveBasis if options.reading == "ours" else BasisAsRead
+        surrogate = basis(
+            options.tolerance, memory=memory, summed=summed, whole_space=whole and memory
+        )
 
     kind = {"ml": da.MultilevelEnKF, "mf": da.MultifidelityEnKF, "enkf": da.EnKF}[options.filter]
     members = options.principal if kind is da.EnKF else (options.principal, *options.ancillary)

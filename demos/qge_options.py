@@ -214,7 +214,11 @@ def _parser(description: str | None) -> argparse.ArgumentParser:
         help="the reduced levels' model (adaptive; for enkf, full)",
     )
     add("--prior", choices=["laplacian", "invariant"], help="the initial ensembles (%(default)s)")
-    add("--as-published", action="store_true", help="leave out the default inflation")
+    add(
+        "--as-published",
+        action="store_true",
+        help="the paper's filter, with no inflation or repair",
+    )
     add("--principal", **count, help="members of the first level (48; for enkf, 256)")
     add("--ancillary", **count, nargs="+", help="members of each reduced level (1200)")
     add(

@@ -42,17 +42,22 @@ def combustion(comm: MPI.Intracomm, cells: int) -> da.Model:
     return da.Model(F, u, u_t, dt=0.02, names=["fuel", "temperature"])
 
 
-def problem(
-    windows: int = 20, seed: int = 0, cells: int = 12
-) -> tuple[da.Model, da.PointSensors, da.priors.Prior, list[fem.Function], list]:
-    """Return the model, the sensors, the prior, the true states and their noisy readings."""
-    model = combustion(da.split(MPI.COMM_WORLD), cells)
+def sensors_and_prior(model: da.Model) -> tuple[da.PointSensors, da.priors.Prior]:
+    """Return 27 sensors of the fuel, and what is known of both fields at the start."""
     points = list(itertools.product([0.2, 0.5, 0.8], repeat=3))
     sensors = da.PointSensors(model, points, field=model.u[0], std=1e-4)
 
     mean = fem.Function(model.function_space)
     mean.interpolate(lambda x: np.outer([FUEL, AMBIENT], np.ones(x.shape[1])))
-    prior = da.priors.Matern(model, mean=mean, std=[1e-3, 20.0], length=0.5)
+    return sensors, da.priors.Matern(model, mean=mean, std=[1e-3, 20.0], length=0.5)
+
+
+def problem(
+    windows: int = 20, seed: int = 0, cells: int = 12
+) -> tuple[da.Model, da.PointSensors, da.priors.Prior, list[fem.Function], list]:
+    """Return the model, the sensors, the prior, the true states and their noisy readings."""
+    model = combustion(da.split(MPI.COMM_WORLD), cells)
+    sensors, prior = sensors_and_prior(model)
 
     rng = np.random.default_rng(seed)
     truth = [model.wrap(prior.mean + prior.deviations([rng])[:, 0])]

@@ -53,14 +53,18 @@ def heat_equation(comm: MPI.Intracomm, cells: int) -> tuple[da.Model, fem.Functi
     return model, k
 
 
+def sensors_and_prior(model: da.Model) -> tuple[da.PointSensors, da.priors.Prior]:
+    """Return the thermometers, and what is known of the temperature at the start."""
+    points = list(itertools.product(np.linspace(0.15, 0.85, 5), repeat=2))
+    return da.PointSensors(model, points, std=0.02), da.priors.Matern(model, std=0.02, length=0.4)
+
+
 def problem(
     windows: int = 20, seed: int = 0, cells: int = 20
 ) -> tuple[da.Model, da.PointSensors, da.priors.Prior, list[fem.Function], list]:
     """Return the model, the sensors, the prior, the true states and their noisy readings."""
     model, k = heat_equation(da.split(MPI.COMM_WORLD), cells)
-    points = list(itertools.product(np.linspace(0.15, 0.85, 5), repeat=2))
-    sensors = da.PointSensors(model, points, std=0.02)
-    prior = da.priors.Matern(model, std=0.02, length=0.4)
+    sensors, prior = sensors_and_prior(model)
 
     k.interpolate(true_conductivity)
     truth = [fem.Function(model.function_space)]

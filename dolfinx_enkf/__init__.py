@@ -23,6 +23,7 @@ from dolfinx_enkf.filters.localisation import GaspariCohn
 from dolfinx_enkf.filters.multifidelity import MultifidelityEnKF
 from dolfinx_enkf.filters.multilevel import MultilevelEnKF
 from dolfinx_enkf.filters.quality import Outliers
+from dolfinx_enkf.filters.sizing import advise
 from dolfinx_enkf.filters.updates import SquareRoot, Stochastic, Update
 from dolfinx_enkf.io import plots
 from dolfinx_enkf.io.checkpoints import read_checkpoint, write_checkpoint
@@ -35,6 +36,7 @@ from dolfinx_enkf.parallel import split
 from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.pde.parameter import Parameter
 from dolfinx_enkf.reduction.basis import Basis
+from dolfinx_enkf.reduction.coarse import CoarseMesh
 from dolfinx_enkf.reduction.fixed import FixedBasis
 from dolfinx_enkf.reduction.surrogates import AdaptiveBasis, FullOrder, Surrogate, Training
 
@@ -66,6 +68,7 @@ __all__ = [
     "ArrayModel",
     "Basis",
     "Bounds",
+    "CoarseMesh",
     "ConvergenceError",
     "Covariance",
     "DivergenceWarning",
@@ -98,6 +101,7 @@ __all__ = [
     "Surrogate",
     "Training",
     "Update",
+    "advise",
     "cov",
     "plots",
     "priors",

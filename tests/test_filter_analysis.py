@@ -117,6 +117,24 @@ def test_multilevel_update_for_any_sizes(sizes, count, seed):
     last.assert_members(last.updated(last.multilevel_gain()[0]))
 
 
+@pytest.mark.parametrize("sizes", [(6, 30), (4, 9, 30)])
+def test_the_pooled_update_weights_the_levels_by_their_sizes(sizes):
+    last = Last(da.MultilevelEnKF, sizes, 8, surrogate=COARSE[len(sizes)], pooled=True)
+    shares = np.cumsum(sizes[::-1])[::-1] / sum(sizes)
+    weights = np.repeat(shares, 2)[1:] * (-1) ** np.arange(len(last.before))
+    C = sum(weight * cross(x, x) for weight, x in zip(weights, last.before, strict=True))
+    updated = last.updated(C @ last.H.T @ np.linalg.inv(last.H @ C @ last.H.T + last.noise))
+    means = [x.mean(axis=1, keepdims=True) for x in updated]
+    centre = sum(weight * mean for weight, mean in zip(weights, means, strict=True))
+    last.assert_members([x - mean + centre for x, mean in zip(updated, means, strict=True)])
+
+
+def test_pooled_with_an_exact_surrogate_every_member_counts_alike():
+    last = Last(da.MultilevelEnKF, (5, 10, 25), 8, surrogate=da.FullOrder(), pooled=True)
+    terms = last.filter.covariance(last.analysis.forecast).terms
+    assert [weight / ensemble.size for weight, ensemble in terms] == pytest.approx([1 / 40] * 3)
+
+
 def test_readings_of_a_small_level_with_a_large_basis_are_in_the_compressed_space():
     surrogate = da.AdaptiveBasis([1e-4, 0.2])
     last = Last(da.MultilevelEnKF, (3, 15, 30), 130, surrogate=surrogate)

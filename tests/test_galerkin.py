@@ -65,9 +65,9 @@ def frame_of(model, snapshots, times, tolerance=0.0):
 def forecast(frame, start, tolerance, shortcut=False):
     """Return every member's path, and the means used."""
     mine, probes = start[:, frame.groups.share(start.shape[1])], start[:, : 2 * PROBES]
-    advance = ReducedForecast(frame, tolerance, shortcut, Stopwatch())
-    path, means = advance(mine, probes, start.mean(axis=1, keepdims=True), None)
-    return np.concatenate(frame.groups.peers.allgather(path), axis=2), means
+    choice = ReducedForecast(frame, tolerance, shortcut, Stopwatch())
+    model = choice.trained(probes, start.mean(axis=1, keepdims=True), None, start.shape[1])
+    return np.concatenate(frame.groups.peers.allgather(model.advance(mine)), axis=2), model.means
 
 
 def worst_error(path, exact):
@@ -231,9 +231,10 @@ def test_control_members_far_from_the_rest_stay_within_the_tolerance():
     near = start[:, :1] + 1e-3 * (start[:, :40] - start[:, :1])
     far = start[:, 1:9]
     mine = [x[:, frame.groups.share(x.shape[1])] for x in (near, far)]
-    advance = ReducedForecast(frame, 1e-9, False, Stopwatch())
+    choice = ReducedForecast(frame, 1e-9, False, Stopwatch())
     count = mine[1].shape[1]
-    path, means = advance(np.hstack(mine), near[:, : 2 * PROBES], near[:, :1], None, (count, far))
+    model = choice.trained(near[:, : 2 * PROBES], near[:, :1], None, 48)
+    path = model.advance(np.hstack(mine), (count, far))
     control = np.concatenate(frame.groups.peers.allgather(path[:, :, -count:]), axis=2)
-    assert means == "linear"
+    assert model.means == "linear"
     assert worst_error(control, exact[:, :, 1:9]) <= 1e-9

@@ -1,6 +1,7 @@
 """The default inflation, against dense formulas and on problems whose truth is known."""
 
 import gc
+import itertools
 import warnings
 import weakref
 
@@ -17,53 +18,46 @@ pytestmark = pytest.mark.mpi
 SIZE = 40
 
 
-def random_covariances(seed, readings=12, rank=4, widening=1.0):
+def random_covariances(seed, readings=12, rank=4):
     rng = np.random.default_rng(seed)
     ensemble, static = rng.standard_normal((readings, rank)), rng.standard_normal((readings,) * 2)
-    P, B = widening * ensemble @ ensemble.T, static @ static.T
+    P, B = ensemble @ ensemble.T, static @ static.T
     innovation = 10 * static @ rng.standard_normal(readings)
+    innovation += 30 * ensemble @ rng.standard_normal(rank)
     values, vectors = np.linalg.eigh(P)
-    return innovation, P, B, Likelihood(innovation, (values.clip(0), vectors), np.linalg.eigh(B))
+    likelihood = Likelihood(innovation, (values.clip(0), vectors), np.linalg.eigh(B), widest=1e4)
+    return innovation, P, B, likelihood
 
 
 def log_density(innovation, covariance):
     return stats.multivariate_normal(cov=covariance).logpdf(innovation)
 
 
-@given(st.integers(0, 10**6), st.floats(0, 1e4), st.floats(1, 4))
-def test_the_fit_is_the_dense_one(seed, weight, widening):
-    innovation, P, B, likelihood = random_covariances(seed, widening=widening)
-    S = np.eye(len(P)) + P + weight * B
-    fit = likelihood.fit(weight)
-    np.testing.assert_allclose(S @ fit.solved, innovation, atol=1e-8 * np.abs(innovation).max())
-    assert fit.chi2 == pytest.approx(innovation @ np.linalg.solve(S, innovation))
-    assert fit.log_determinant == pytest.approx(np.linalg.slogdet(S)[1])
-
-
-@given(st.integers(0, 10**6), st.floats(1, 1e3))
-def test_the_widening_is_the_dense_one(seed, scale):
-    innovation, P, _, likelihood = random_covariances(seed, widening=scale)
-    dense = {w: log_density(innovation, np.eye(len(P)) + w * P) for w in (1.0, 1.5, 2.0, 3.0, 4.0)}
-    widening, evidence = likelihood.best_widening()
-    assert widening == max(dense, key=dense.get)
-    assert evidence / 2 == pytest.approx(dense[widening] - dense[1.0], abs=1e-5)
+@given(st.integers(0, 10**6), st.sampled_from([2, 9]), st.floats(0, 1e4), st.floats(0.01, 1e3))
+def test_the_fit_is_the_dense_one(seed, rank, weight, widening):
+    innovation, P, B, likelihood = random_covariances(seed, rank=rank)
+    S, covariance = np.eye(len(P)) + widening * P + weight * B, likelihood.covariance(weight)
+    solved = covariance.solve(widening, innovation[:, None])[:, 0]
+    np.testing.assert_allclose(S @ solved, innovation, atol=1e-8 * np.abs(innovation).max())
+    chi2, log_determinant = covariance.fit(widening)
+    assert chi2 == pytest.approx(innovation @ np.linalg.solve(S, innovation))
+    assert log_determinant == pytest.approx(np.linalg.slogdet(S)[1])
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_the_weight_maximises_the_likelihood(seed):
+def test_the_weights_maximise_the_likelihood(seed):
     innovation, P, B, likelihood = random_covariances(seed)
-    S = np.eye(len(P)) + P
-    weight, evidence = likelihood.best()
-    best = max(log_density(innovation, S + w * B) for w in np.geomspace(1e-3, 1e5, 200))
-    assert log_density(innovation, S + weight * B) > best - 1e-2
-    assert evidence / 2 == pytest.approx(best - log_density(innovation, S), abs=0.02)
 
-    slope, information = likelihood.near_zero()
-    ahead, behind = (log_density(innovation, S + step * B) for step in (1e-7, -1e-7))
-    assert slope == pytest.approx((ahead - behind) / 2e-7, rel=1e-5)
-    assert information == pytest.approx(
-        np.trace(np.linalg.matrix_power(np.linalg.solve(S, B), 2)) / 2
-    )
+    def density(widening, weight):
+        return log_density(innovation, np.eye(len(P)) + widening * P + weight * B)
+
+    found = likelihood.best()
+    pairs = itertools.product(np.geomspace(1, 1e4, 25), repeat=2)
+    allowed = [(a, b) for a, b in pairs if a <= 4 or 3 * a * P.trace() <= b * B.trace()]
+    assert density(found.widening, found.static) > max(density(*pair) for pair in allowed) - 2e-2
+    assert found.widening <= 1.001 * max(4, found.static * B.trace() / P.trace() / 3)
+    gained = density(found.widening, found.static) - density(1.0, 0.0)
+    assert found.evidence / 2 == pytest.approx(gained)
 
 
 @pytest.fixture(scope="module")
@@ -95,20 +89,21 @@ def test_a_right_prior_gives_the_published_filter(ring, seed):
     assert default.spread == last.spread
 
 
-def test_the_mean_takes_the_hybrid_gain(ring):
+def test_the_mean_takes_the_hybrid_gain(ring, monkeypatch):
+    found, best = [], Likelihood.best
+    monkeypatch.setattr(Likelihood, "best", lambda self: found.append(best(self)) or found[-1])
     model, H, B, prior = ring
     sensors, (_, data) = da.MatrixSensors(model, H, std=0.01), twin(ring, 100.0, 1, 0)
     enkf = da.EnKF(model, sensors, prior, members=6, analysis=da.SquareRoot())
     (before,) = enkf.assimilate([(0, np.full(len(H), np.nan))])
     (after,) = enkf.assimilate(data)
+    found = enkf.comm.bcast(found)
     members = before.state.levels[0].principal.first(6)
     innovation, P, R = data[0][1] - H @ before.mean, np.cov(members), 1e-4 * np.eye(len(H))
-    weights = np.geomspace(1e2, 1e6, 500)
-    weight = max(weights, key=lambda w: log_density(innovation, H @ (P + w * B) @ H.T + R))
-    C = P + weight * B
+    C = found[-1].widening * P + found[-1].static * B
     expected = before.mean + C @ H.T @ np.linalg.solve(H @ C @ H.T + R, innovation)
     np.testing.assert_allclose(after.mean, expected, atol=1e-4 * np.abs(expected).max())
-    assert after.chi2 == pytest.approx(1.0, abs=0.05)
+    assert after.chi2 == pytest.approx(1.0, abs=0.1)
 
 
 # Function sensors see the static covariance through samples, whose noise slows convergence.

@@ -4,21 +4,17 @@ import functools
 from dataclasses import replace
 from pathlib import Path
 
-from mpi4py import MPI
-
 import numpy as np
 import pandas as pd
 import pytest
 
-import dolfinx_enkf as da
 import paper_experiments
 import qge_sweep
-from dolfinx_enkf.parallel import Groups
-from dolfinx_enkf.reduction.inner import InnerProduct
-from qge_arb_ml import make_problem
+from qge_arb_ml import make_filter, make_problem
 from qge_figures import summarised
 from qge_options import Options
-from qge_readings import READINGS, BasisAsRead, Reading
+from qge_readings import READINGS
+from qge_truth import Truth
 
 TINY = "--cells 8 --spin-up 2 --realisations 2 --only multilevel/adaptive multilevel/EnKF"
 COLUMNS = ["seed", "window", "error", "spread", "basis_size", "full_order_steps"]
@@ -51,7 +47,8 @@ def test_experiments_share_their_runs_and_finish_an_interrupted_one(run, capsys)
     rows = pd.read_csv("out/experiment-1-quick.csv")
     assert len(rows) == 2 * 5 * 2  # panels, lines, windows
     steps = rows[rows.window == 1].groupby("label").full_order_steps.first()
-    assert (steps["EnKF"], steps["reference"], steps["adaptive"]) == (250, 1320, 120)
+    assert steps["memory-less"] == 120
+    assert (steps["EnKF"], steps["reference"], steps["adaptive"]) == (250, 1320, 1320)
 
     next(Path("out/runs").glob("mf-full-*/outcome.txt")).unlink()
     run(f"3 {flags}")
@@ -124,12 +121,21 @@ def test_every_reading_changes_the_run(run):
     assert (others.error != last.error["ours"]).all()
 
 
-def test_a_reading_can_bound_the_sum_of_the_errors_and_start_from_the_whole_space():
-    model, _ = make_problem(Options(cells=8))
-    groups, inner = Groups(MPI.COMM_SELF, MPI.COMM_SELF), InnerProduct(model.mass, model.comm)
-    training = da.Training(model, groups, inner, 1, 1.0, as_published=True)
-    surrogate = BasisAsRead(Reading(summed=True, whole_space=True), [1e-3], 20, memory=True)
-    whole = surrogate.first(np.zeros((model.size, 3)), training)
-    np.testing.assert_allclose(whole.project(whole.modes), np.eye(7 * 7), atol=1e-12)
-    energies = 0.5 ** np.arange(49)  # of 500 snapshots; 0.5**10 is just under 1e-3
-    assert surrogate.deflate(whole, np.diag(np.sqrt(energies)), 500, training).size == 11
+@pytest.mark.parametrize(
+    ("options", "whole_space", "summed"),
+    [
+        ({}, False, False),
+        ({"as_published": True}, True, True),
+        ({"as_published": True, "surrogate": "memoryless"}, False, True),
+        ({"as_published": True, "reading": "span-mean"}, False, False),
+        ({"as_published": True, "reading": "summed"}, False, True),
+        ({"as_published": True, "reading": "whole-space"}, True, False),
+    ],
+)
+def test_the_published_filter_starts_from_the_whole_space_and_bounds_the_sum(
+    options, whole_space, summed
+):
+    options = Options(cells=8, **options)
+    model, sensors = make_problem(options)
+    surrogate = make_filter(options, model, sensors, Truth(model)).surrogate
+    assert (surrogate.whole_space, surrogate.summed) == (whole_space, summed)

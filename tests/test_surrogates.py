@@ -2,6 +2,7 @@
 
 import functools
 import logging
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -78,6 +79,33 @@ def test_a_window_inflates_and_deflates_as_in_the_paper():
     assert_same_span(after.state.basis.modes, dense_pod(low, half))
     ends = [after.state.levels[0].control, after.state.levels[1].principal]
     np.testing.assert_allclose(np.hstack([*map(members, ends)]), low[:, -36:], atol=1e-8)
+
+
+@pytest.mark.parametrize("summed", [False, True])
+def test_from_the_whole_space_deflation_learns_from_every_trajectory(summed):
+    surrogate = da.AdaptiveBasis(1e-3, whole_space=True, summed=summed)
+    before, after, later = run(surrogate, [0, 4, 6])
+    start = np.hstack([members(level.principal) for level in before.state.levels])
+    paths = np.hstack([np.linalg.matrix_power(STEP, n) @ start for n in range(1, 5)])
+    ends = np.hstack([members(level.principal) for level in after.state.levels])
+    np.testing.assert_allclose(ends, paths[:, -36:], atol=1e-12)
+    assert (after.full_order_steps, after.basis_size, after.surrogate_error) == (36 * 4, 0, 0)
+
+    half = 1e-3 * before.spread**2 / (paths.shape[1] if summed else 1)
+    modes = after.state.basis.modes
+    assert error(paths, modes) <= 2 * half
+    assert modes.shape[1] <= dense_pod(paths, half).shape[1] + 1
+    assert later.basis_size >= modes.shape[1]
+
+
+def test_a_summed_tolerance_is_the_mean_one_over_the_number_of_snapshots():
+    states, data = snapshots(50), replace(training(1, variance=2.0), snapshots=50)
+    summed = da.AdaptiveBasis(1e-3, summed=True)
+    inflated = summed.inflate(data.empty_basis(), states[:, GROUPS.share(50)], data)
+    assert_same_span(inflated.modes, dense_pod(states, 2e-3 / 50))
+    more = snapshots(500, seed=1)
+    deflated = summed.deflate(Basis(np.eye(SIZE), data.inner), more, 500, data)
+    assert_same_span(deflated.modes, dense_pod(more, 2e-3 / 500))
 
 
 def test_nested_levels_each_meet_their_own_tolerance():

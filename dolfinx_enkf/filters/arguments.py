@@ -1,5 +1,6 @@
 """Refuse, with the reason, a filter that has no meaning."""
 
+import copy
 import hashlib
 import numbers
 from collections.abc import Sequence
@@ -18,8 +19,9 @@ from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.filters.updates import SquareRoot, Update
 from dolfinx_enkf.observations.sensors import Sensors
-from dolfinx_enkf.parallel import together, warn
+from dolfinx_enkf.parallel import Groups, together, warn
 from dolfinx_enkf.priors.prior import Prior
+from dolfinx_enkf.reduction.coarse import CoarseMesh
 from dolfinx_enkf.reduction.surrogates import AdaptiveBasis, FullOrder, Surrogate
 
 _ADVANCING = ("advance", "steps")
@@ -100,7 +102,15 @@ def surrogate_for(given: Surrogate | None, model: Dynamics, levels: int) -> Surr
             "an adaptive basis learns from full-order members, and a single reduced level has "
             "none: use a FixedBasis, or a multilevel or multifidelity filter"
         )
+    if not reduced and isinstance(surrogate, CoarseMesh):
+        raise ValueError(
+            "a CoarseMesh serves the second level, and there is only one: use a multilevel or "
+            "multifidelity filter, or give the EnKF the coarse model"
+        )
     surrogate.check(model, max(reduced, 1))
+    if isinstance(surrogate, CoarseMesh) and reduced > 1:
+        surrogate = copy.copy(surrogate)
+        surrogate.below = surrogate_for(surrogate.below, surrogate.model, reduced)
     return surrogate
 
 
@@ -116,11 +126,6 @@ def check_run(
     groups = setup.groups
     if len(set(groups.world.allgather((seed, tuple(members), setup.sensors.size)))) > 1:
         raise ValueError("every rank must be given the same seed, members and sensors")
-    digest = hashlib.sha256(np.ascontiguousarray(setup.model.labels)).digest()
-    if groups.world.allreduce(len(set(groups.peers.allgather(digest))) - 1):
-        raise ValueError(
-            "every group of ranks must build the same mesh, partitioned in the same way"
-        )
     if isinstance(update, SquareRoot) and update.rotate and max(members) > update.MOST_ROTATED:
         raise ValueError(f"rotate=True is limited to {update.MOST_ROTATED:,} members on a level")
     for one in inflation:
@@ -131,6 +136,15 @@ def check_run(
             f"members={tuple(members)} gives a level fewer members than the costlier one before "
             f"it. The full-order level comes first: did you mean {tuple(sorted(members))}?",
             UserWarning,
+        )
+
+
+def check_partition(model: Dynamics, groups: Groups) -> None:
+    """Check that all groups hold a model's rows alike."""
+    digest = hashlib.sha256(np.ascontiguousarray(model.labels)).digest()
+    if groups.world.allreduce(len(set(groups.peers.allgather(digest))) - 1):
+        raise ValueError(
+            "every group of ranks must build the same mesh, partitioned in the same way"
         )
 
 

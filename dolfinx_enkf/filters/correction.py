@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_enkf.filters.analysis import Analysis
+from dolfinx_enkf.filters.covariance import cov
 from dolfinx_enkf.filters.ensemble import Levels
 from dolfinx_enkf.filters.estimate import Diagnostics
 from dolfinx_enkf.filters.gain import Gain
 from dolfinx_enkf.filters.inflation import Inflation
 from dolfinx_enkf.filters.localisation import Taper
 from dolfinx_enkf.filters.moments import reading_moments
-from dolfinx_enkf.filters.quality import Outliers, watch_divergence
+from dolfinx_enkf.filters.quality import Outliers, trust_surrogate, watch_divergence
 from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.filters.updates import Update
@@ -32,6 +33,8 @@ class Correction:
         taper: The localisation weights for all the readings.
         outliers: Chooses readings to reject.
         as_published: Whether the default inflation is missing, which a warning then recommends.
+        guarded: Whether to leave out cheap levels that the sensors can tell from the model.
+        recentre_forecast: The estimator's first word on the levels.
     """
 
     setup: Setup
@@ -42,20 +45,26 @@ class Correction:
     taper: Taper | None
     outliers: Outliers | None
     as_published: bool
+    guarded: bool
+    recentre_forecast: Callable[[Levels], Levels]
 
     def __call__(self, state: State, data: Array, streams: Streams) -> tuple[State, Diagnostics]:
         """Return the state after assimilating ``data``, in which NaN means not measured."""
         setup, time, memory = self.setup, state.time, dict(state.memory)
         state = replace(state, window=state.window + 1, memory=memory)
+        distance = setup.distance(state.levels[0])
+        state = replace(state, levels=self.recentre_forecast(state.levels))
         levels = [level.map(lambda e: setup.observe(e, time)) for level in state.levels]
-        diagnostics = self._compare(levels, data, memory)
+        diagnostics = replace(self._compare(levels, data, memory), surrogate_error=distance)
         used = np.isfinite(data) & ~diagnostics.rejected
         if not used.any():
             return state, diagnostics
 
         levels = [level.map(lambda e: e.reading_only(used)) for level in levels]
         noise = setup.sensors.noise.subset(used)
-        gain = Gain(setup.covariance(levels), noise, self.taper and self.taper.subset(used))
+        trusted = not self.guarded or trust_surrogate(levels, noise, time, memory)
+        covariance = setup.covariance(levels) if trusted else cov(levels[0].principal)
+        gain = Gain(covariance, noise, self.taper and self.taper.subset(used))
         updated = [
             self.update(level, number, gain, data[used, None], streams, self.perturbation)
             for number, level in enumerate(levels)
@@ -85,8 +94,7 @@ class Correction:
         innovation, rejected = data - predicted, np.zeros(len(data), dtype=bool)
         if self.outliers is not None:
             rejected = self.outliers(innovation / np.hypot(std, self.setup.sensors.std), memory)
-        distance = self.setup.distance(levels[0])
-        return Diagnostics(predicted, std, innovation, rejected, surrogate_error=distance)
+        return Diagnostics(predicted, std, innovation, rejected)
 
     def _judge(self, analysis: Analysis, diagnostics: Diagnostics) -> Diagnostics:
         """Add how likely the data were."""

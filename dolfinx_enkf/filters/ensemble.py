@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_enkf.parallel import Array, Groups
+from dolfinx_enkf.parallel import Array, Groups, Indices
 from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.reduction.basis import Basis
+
+_BATCH = 96  # members whose full-order states are made or sent at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,12 +98,25 @@ class Ensemble:
 
     def batches(self) -> Iterator[Array]:
         """Yield this group's states, a few at a time, and an empty block if it has none."""
-        for part in blocks.batches(self.values.shape[1], 96) or [slice(0)]:
+        for part in blocks.batches(self.values.shape[1], _BATCH) or [slice(0)]:
             yield self.lift(self.values[:, part])
 
     def first(self, count: int) -> Array:
         """Return the ``values`` of the first few members, on every rank."""
         return self.groups.gather(self.values[:, : max(count - self.members.start, 0)])
+
+    def chosen(self, numbers: Indices) -> "Ensemble":
+        """Return some of the members, shared out anew among the groups. It is collective."""
+        mine = self.groups.share(len(numbers))
+        values = np.empty((len(self.values), len(mine)))
+        for part in blocks.batches(len(numbers), _BATCH):
+            places, local = np.arange(part.start, part.stop), numbers[part] - self.members.start
+            held = (local >= 0) & (local < len(self.members))
+            block = np.zeros((len(self.values), len(places)))
+            block[:, held] = self.values[:, local[held]]
+            wanted = (mine.start <= places) & (places < mine.stop)
+            values[:, places[wanted] - mine.start] = self.groups.sum(block)[:, wanted]
+        return replace(self.with_values(values), size=len(numbers))
 
     def with_values(self, values: Array) -> "Ensemble":
         """Return an ensemble in the same frame, not yet observed."""
@@ -113,8 +128,8 @@ class Ensemble:
 
     def onto(self, basis: Basis, size: int, offset: Array) -> "Ensemble":
         """Project the members on the first ``size`` modes of a basis."""
-        if self.frame is None:
-            values = basis.project(self.values - offset, size)
+        if self.frame is None or 2 * self.size < len(self.values):
+            values = basis.project(self.lift(self.values) - offset, size)
         else:
             dot, dual = self.groups.dot, basis.dual[:, :size]
             values = dot(dual, self.frame) @ self.values + dot(dual, self.origin - offset)

@@ -3,13 +3,13 @@
 import math
 import weakref
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from dolfinx_enkf.filters.moments import output_moments, reading_moments
-from dolfinx_enkf.filters.prediction import Report
+from dolfinx_enkf.filters.segment import Report
 from dolfinx_enkf.filters.setup import Setup, Spread
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.observations.quantities import as_sensors
@@ -28,7 +28,8 @@ class Diagnostics:
         rejected: Which readings were rejected as outliers.
         chi2: The innovation's χ² per reading, which is near 1 in a well-tuned filter.
         log_likelihood: The log-density of the readings used, given all earlier ones.
-        surrogate_error: The root mean square L2 distance between principal and control members.
+        surrogate_error: The root mean square L2 error of the surrogate in the last forecast: on
+            the held-out members or on the control members, whichever is larger.
         diverged: Whether the recent values of ``chi2`` are far too large.
     """
 
@@ -52,9 +53,11 @@ class Estimate(Diagnostics):
         time: When it holds.
         window: How many analyses came before this one.
         spread: The square root of the covariance's trace in L2: the expected error of the mean.
-        basis_sizes: The size of each reduced level's basis in the last forecast.
-        surrogate_steps: How each was advanced: ``"linear"``, ``"hyper-reduced"``, ``"exact"`` or
-            ``"full order"``.
+        basis_sizes: The size of each reduced level's basis in the last forecast, or zero if
+            it used none.
+        surrogate_steps: How each was advanced: ``"linear"``, ``"hyper-reduced"``, ``"exact"``,
+            ``"full order"`` or ``"coarse mesh"``.
+        repairs: What was done there about a basis that failed on the held-out members.
         replaced: How many members failed in the last forecast, and were replaced.
         full_order_steps: Its full-order steps, summed over the members.
         seconds: The wall time of the window, without the time spent waiting for data.
@@ -72,6 +75,7 @@ class Estimate(Diagnostics):
     seconds: float = 0.0
     stage_seconds: Mapping[str, float] = field(default_factory=dict)
     state: State | None = None
+    repairs: tuple[str, ...] = ()
     _setup: Setup = field(kw_only=True)
     _seed: int = field(kw_only=True)
     _mean: Array = field(kw_only=True)
@@ -110,7 +114,7 @@ class Estimate(Diagnostics):
         """Return the L2 distance of the mean from a known state, in the norm of ``spread``."""
         model = self._setup.model
         gap = self._mean[model.output_rows] - model.unwrap(truth)
-        return self._setup.l2(self._setup.spread_of(gap[:, None]))
+        return self._setup.norm(gap[:, None])
 
     def statistics(self, quantity: Any) -> tuple[Any, Any]:
         """Return the mean and standard deviation of a functional of the state.
@@ -175,13 +179,15 @@ def summarise(
 ) -> Estimate:
     """Return the estimate for a state that has been analysed and measured."""
     mean, variance = output_moments(setup, state, spread, seed)
+    error = max(diagnostics.surrogate_error, report.held_out_error)
     return Estimate(
-        **vars(diagnostics),
+        **vars(replace(diagnostics, surrogate_error=error)),
         time=state.time,
         window=state.window - 1,
         spread=setup.l2(spread),
         basis_sizes=report.sizes or (state.basis.sizes if state.basis else ()),
         surrogate_steps=report.means,
+        repairs=report.repairs,
         replaced=report.replaced,
         full_order_steps=report.full_order_steps,
         state=state,

@@ -24,8 +24,9 @@ from dolfinx_enkf.filters.inflation import Inflation
 from dolfinx_enkf.filters.localisation import GaspariCohn
 from dolfinx_enkf.filters.memory import check_memory
 from dolfinx_enkf.filters.moments import measured
-from dolfinx_enkf.filters.prediction import Prediction, Report
+from dolfinx_enkf.filters.prediction import Prediction
 from dolfinx_enkf.filters.quality import Outliers
+from dolfinx_enkf.filters.segment import Report
 from dolfinx_enkf.filters.setup import Setup, Spread
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.filters.updates import Stochastic, Update
@@ -33,6 +34,7 @@ from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Array, Groups, Streams, abort_on_uncaught_error, together
 from dolfinx_enkf.priors.parameters import ParameterNoise
 from dolfinx_enkf.priors.prior import Prior
+from dolfinx_enkf.reduction.coarse import coarse_models
 from dolfinx_enkf.reduction.surrogates import Surrogate
 
 
@@ -45,8 +47,8 @@ class Filter(ABC):
         prior: The distribution of the initial state.
         members: The size of each level, full order first.
         seed: Fixes the result, whatever the number of ranks.
-        surrogate: Chooses the reduced levels' basis. By default ``AdaptiveBasis(1e-3)``, with a
-            tolerance ten times larger on each further level.
+        surrogate: The cheap levels' model: a basis, or a ``CoarseMesh``. By default
+            ``AdaptiveBasis(1e-3)``, with a tolerance ten times larger on each further level.
         inflation: One inflation or a list. ``None`` gives the filter as published.
         analysis: ``Stochastic()``, which is the default, or ``SquareRoot()``.
         localisation: A taper such as ``GaspariCohn(radius)``.
@@ -95,22 +97,22 @@ class Filter(ABC):
         self.model_noise, self._hooks = model_noise, Hooks(after_analysis, model)
         self.setup = Setup(model, sensors, prior, Groups(comm, model.comm), self.covariance)
         arguments.check_run(self.setup, self.members, self.seed, self.analysis, self.inflation)
-        model.agree_on_method(comm)
+        for each in (model, *coarse_models(self.surrogate)):
+            arguments.check_partition(each, self.setup.groups)
+            each.agree_on_method(comm)
         first_reduced = arguments.first_reduced_level(self.surrogate, len(self.members))
         local = localisation is not None and localisation.radius < np.inf
         check_memory(
             self.setup, self.members, first_reduced, hybrid=not self.as_published, localised=local
         )
-        shortcut = self.surrogate.shortcut
         self.prediction = Prediction(
-            self.setup,
-            self.surrogate,
-            first_reduced,
-            model_noise,
-            ParameterNoise(model),
-            not self.as_published if shortcut is None else shortcut,
-            checks.within("max_failures", max_failures, 0.0, 1.0),
-            self.as_published,
+            setup=self.setup,
+            surrogate=self.surrogate,
+            first_reduced=first_reduced,
+            model_noise=model_noise,
+            parameters=ParameterNoise(model),
+            max_failures=checks.within("max_failures", max_failures, 0.0, 1.0),
+            as_published=self.as_published,
         )
         self.correction = Correction(
             self.setup,
@@ -121,6 +123,8 @@ class Filter(ABC):
             localisation.taper(model, sensors) if localisation else None,
             self.outliers,
             self.as_published,
+            guarded=not (self.as_published or self.prediction.held_out),
+            recentre_forecast=self.recentre_forecast,
         )
 
     @abstractmethod
@@ -129,6 +133,10 @@ class Filter(ABC):
 
     def recentre(self, levels: Levels) -> Levels:
         """Adjust the levels after the update. By default they stay as they are."""
+        return levels
+
+    def recentre_forecast(self, levels: Levels) -> Levels:
+        """Adjust the levels before the analysis. By default they stay as they are."""
         return levels
 
     def tolerance_share(self) -> float:

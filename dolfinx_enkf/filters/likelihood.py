@@ -1,5 +1,8 @@
-"""The likelihood of an innovation, as a function of the weight on the static covariance."""
+"""The likelihood of an innovation, as a function of the hybrid covariance's two weights."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,85 +10,125 @@ from scipy import linalg, optimize
 
 from dolfinx_enkf.parallel import Array
 
-_FELT = 1e-4  # an ensemble variance below this share of the sensors' noise changes nothing
-_GRID = 7
-_WIDENINGS = (1.0, 1.5, 2.0, 3.0, 4.0)  # factors on P
+_FELT = 1e-4  # a variance below this share of the sensors' noise changes nothing
+_NARROWEST = 0.01  # the least weight on the ensemble, for when its directions mislead
+_MODEST = 4.0  # a weight on the ensemble that sampling error alone can call for
+_LEAST_STATIC = 3.0  # beyond that, times the ensemble's variance that the static part must add
+_GRID = 7  # values that are tried before a search closes in on the best
+_PRECISION = 0.1  # in the logarithm of a weight, which the readings fix far less well than that
 
 
-class Fit(NamedTuple):
-    """An innovation ``d`` against the covariance ``S``: ``dᵀS⁻¹d``, ``log det S`` and ``S⁻¹d``."""
+class Weights(NamedTuple):
+    """The covariance ``widening * P + static * B``, and the evidence for it.
 
-    chi2: float
-    log_determinant: float
-    solved: Array
+    The evidence is twice the logarithm of its likelihood over that of ``P`` alone.
+    """
+
+    widening: float
+    static: float
+    evidence: float
 
 
 class Likelihood:
-    """For whitened readings with the covariance ``S(β) = I + P + β H B Hᵀ``.
+    """For whitened readings with the covariance ``S = I + α P + β H B Hᵀ``.
 
-    In the eigenvectors of ``H B Hᵀ``, ``S`` is a diagonal matrix plus one of the ensemble's rank,
-    so an evaluation costs time in proportion to the number of readings.
+    In the eigenvectors of ``H B Hᵀ``, ``S`` is a diagonal matrix plus one of the ensemble's rank.
+    So each ``β`` costs time in proportion to the number of readings, and then any ``α`` is free.
+
+    An ensemble that is far too narrow has been fitted to earlier readings. It can explain new ones
+    well, and yet put the correction in the wrong place, which no likelihood shows. So ``α`` is
+    large only if ``β`` is.
 
     Args:
         innovation: The whitened innovation.
         ensemble: The eigenvalues and eigenvectors of ``P``.
         static: Those of ``H B Hᵀ``, in rising order.
+        widest: The largest ``α``, or a modest one if that is more.
     """
 
     def __init__(
-        self, innovation: Array, ensemble: tuple[Array, Array], static: tuple[Array, Array]
+        self,
+        innovation: Array,
+        ensemble: tuple[Array, Array],
+        static: tuple[Array, Array],
+        widest: float,
     ) -> None:
-        (variances, directions), (self._static, self._axes) = ensemble, static
-        felt = variances > _FELT
-        self._ensemble = variances[felt]
-        self._root = self._axes.T @ (directions[:, felt] * np.sqrt(self._ensemble))
+        variances, directions = ensemble
+        self._static, self._axes = static
+        self._widest = max(widest, _MODEST)
+        self._ratio = self._static.sum() / variances.sum() if variances.any() else 0.0
+        felt = self._widest * variances > _FELT
+        self._root = self._axes.T @ (directions[:, felt] * np.sqrt(variances[felt]))
         self._innovation = self._axes.T @ innovation
 
-    def fit(self, weight: float) -> Fit:
-        """Measure the innovation against ``S(weight)``."""
-        chi2, log_determinant, solved = self._fit(weight)
-        return Fit(chi2, log_determinant, self._axes @ solved)
+    def covariance(self, static: float) -> "_Covariance":
+        """Return ``S`` for one ``β``."""
+        scale = 1 / np.sqrt(1 + static * self._static)
+        return _Covariance(self._axes, scale, self._root, self._innovation)
 
-    def best(self) -> tuple[float, float]:
-        """Return the likeliest weight, and twice the log of its likelihood over that of zero."""
-        seen = self._static[self._static > 0]
-        if not len(seen):
-            return 0.0, 0.0
-        size = 1 + self._innovation @ self._innovation
-        grid = np.linspace(np.log(0.1 / np.linalg.norm(seen)), np.log(size / seen[0]), _GRID)
-        near = int(np.argmin([self._cost(x) for x in grid]))
-        bounds = grid[max(near - 1, 0)], grid[min(near + 1, _GRID - 1)]
-        found = optimize.minimize_scalar(self._cost, bounds=bounds, options={"xatol": 0.02})
-        return float(np.exp(found.x)), max(self._cost(-np.inf) - float(found.fun), 0.0)
+    def best(self) -> Weights:
+        """Return the likeliest weights."""
 
-    def best_widening(self) -> tuple[float, float]:
-        """Return the same for a modest factor on ``P``, with a weight of zero."""
-        costs = [sum(self._fit(0.0, widening)[:2]) for widening in _WIDENINGS]
-        return _WIDENINGS[int(np.argmin(costs))], costs[0] - min(costs)
+        @functools.cache
+        def profile(static: float) -> tuple[float, float]:
+            covariance = self.covariance(static)
 
-    def near_zero(self) -> tuple[float, float]:
-        """Return the log-likelihood's slope at a weight of zero, and the Fisher information."""
-        z = self._root / np.sqrt(1 + self._ensemble)  # S⁻¹ = I - z zᵀ
-        static, solved = self._static, self._fit(0.0).solved
-        weighted = static[:, None] * z
-        slope = static @ solved**2 - static.sum() + np.sum(z * weighted)
-        trace = static @ static - 2 * np.sum(weighted**2) + np.sum((z.T @ weighted) ** 2)
-        return float(slope) / 2, max(float(trace), 0.0) / 2
+            def cost(widening: float) -> float:  # with a standard normal prior on a negative log
+                return sum(covariance.fit(widening)) + min(math.log(widening), 0.0) ** 2
 
-    def _cost(self, log_weight: float) -> float:
-        chi2, log_determinant, _ = self._fit(np.exp(log_weight))
-        return chi2 + log_determinant
+            most = np.clip(static * self._ratio / _LEAST_STATIC, _MODEST, self._widest)
+            return _least(cost, _NARROWEST, float(most))
 
-    def _fit(self, weight: float, widening: float = 1.0) -> Fit:
-        scale = 1 / np.sqrt(1 + weight * self._static)
-        root, innovation = (
-            self._root * (np.sqrt(widening) * scale)[:, None],
-            self._innovation * scale,
-        )
-        small = root.T @ root
-        small[np.diag_indices_from(small)] = 1 + (1 + 1e-14) * small.diagonal()
-        factor = linalg.cho_factor(small, check_finite=False)
-        inside = linalg.cho_solve(factor, root.T @ innovation, check_finite=False)
-        rest = innovation - root @ inside
-        log_determinant = 2 * (np.log(factor[0].diagonal()).sum() - np.log(scale).sum())
-        return Fit(float(rest @ rest + inside @ inside), float(log_determinant), scale * rest)
+        static, seen = 0.0, self._static[self._static > 0]
+        if len(seen):
+            lowest = 0.1 / np.linalg.norm(seen)
+            highest = (1 + self._innovation @ self._innovation) / seen[0]
+            found, cost = _least(lambda weight: profile(weight)[1], lowest, highest)
+            static = found if cost < profile(0.0)[1] else 0.0
+        widening, cost = profile(static)
+        return Weights(widening, static, max(sum(self.covariance(0.0).fit(1.0)) - cost, 0.0))
+
+
+class _Covariance:
+    """``S`` for one ``β``, scaled to be the identity plus ``α`` times a matrix of low rank."""
+
+    def __init__(self, axes: Array, scale: Array, root: Array, innovation: Array) -> None:
+        self._axes, self._scale = axes, scale[:, None]
+        root = self._scale * root
+        if 2 * root.shape[1] > len(root):
+            values, self._vectors = linalg.eigh(root @ root.T, driver="evd", check_finite=False)
+        else:
+            self._vectors, singular, _ = np.linalg.svd(root, full_matrices=False)
+            values = singular**2
+        self._values = values.clip(0)
+        self._inside = self._vectors.T @ (scale * innovation)
+        self._outside = np.sum((scale * innovation - self._vectors @ self._inside) ** 2)
+        self._log_determinant = -2 * np.log(scale).sum()
+
+    def fit(self, widening: float) -> tuple[float, float]:
+        """Return ``dᵀ S⁻¹ d`` and ``log det S``."""
+        chi2 = self._outside + np.sum(self._inside**2 / (1 + widening * self._values))
+        return float(chi2), float(self._log_determinant + np.log1p(widening * self._values).sum())
+
+    def solve(self, widening: float, misfits: Array) -> Array:
+        """Return ``S⁻¹`` times a block."""
+        scaled = self._scale * (self._axes.T @ misfits)
+        inside = self._vectors.T @ scaled
+        outside = scaled - self._vectors @ inside
+        outside -= self._vectors @ (self._vectors.T @ outside)  # or its round-off could dominate
+        solved = outside + self._vectors @ (inside / (1 + widening * self._values[:, None]))
+        return np.asarray(self._axes @ (self._scale * solved))
+
+
+def _least(cost: Callable[[float], float], lowest: float, highest: float) -> tuple[float, float]:
+    """Return where a cost is least between two positive bounds, and its value there."""
+    grid = np.geomspace(lowest, highest, _GRID).tolist()
+    costs = [cost(x) for x in grid]
+    near = int(np.argmin(costs))
+    bounds = np.log([grid[max(near - 1, 0)], grid[min(near + 1, _GRID - 1)]])
+    found = optimize.minimize_scalar(
+        lambda x: cost(float(np.exp(x))), bounds=np.sort(bounds), options={"xatol": _PRECISION}
+    )
+    if found.fun < costs[near]:
+        return float(np.exp(found.x)), float(found.fun)
+    return grid[near], costs[near]

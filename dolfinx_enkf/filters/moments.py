@@ -24,7 +24,7 @@ def measured(setup: Setup, state: State, share: float) -> tuple[State, Spread]:
         share: The share of the covariance's trace on which the tolerance is based.
     """
     with np.errstate(over="ignore", invalid="ignore"):
-        spread = setup.spread(state.levels)
+        spread = of_members = setup.spread(state.levels)
         if state.unresolved is not None:
             spread += setup.spread_of(state.unresolved)
     if not np.isfinite(spread.l2).all():
@@ -33,10 +33,10 @@ def measured(setup: Setup, state: State, share: float) -> tuple[State, Spread]:
             "size and units of the data"
         )
     basis, old = state.basis, state.weights
-    weights = setup.weights(spread, state.levels[0].principal.mean(), old)
+    weights = setup.weights(of_members, state.levels[0].principal.mean(), old)
     if basis is not None and (old is None or not np.array_equal(weights, old)):
         basis = Basis.spanning(basis.modes, setup.inner_product(weights), basis.sizes)
-    variance = share * setup.weighted_trace(spread, weights)
+    variance = share * setup.weighted_trace(of_members, weights)
     return replace(state, basis=basis, weights=weights, variance=variance), spread
 
 

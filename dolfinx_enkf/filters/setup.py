@@ -87,7 +87,7 @@ class Setup:
         spread = self._summed(covariance.diagonals(self.norms))
         if covariance.definite:
             return spread
-        own = self._summed(cov(levels[0].principal).diagonals(self.norms))
+        own = self.variances(levels[0].principal)
         pairs = zip(vars(spread).values(), vars(own).values(), strict=True)
         return Spread(*(np.where(estimate > 0, estimate, backup) for estimate, backup in pairs))
 
@@ -100,6 +100,14 @@ class Setup:
         """Return the square root of the state's trace in L2, leaving out the parameters."""
         own = [part.kind == "state" for part in self.model.parts]
         return float(np.sqrt(max(spread.l2[own].sum(), 0.0)))
+
+    def norm(self, column: Array) -> float:
+        """Return a state's norm in L2, leaving out the parameters."""
+        return self.l2(self.spread_of(column))
+
+    def variances(self, ensemble: Ensemble) -> Spread:
+        """Measure one ensemble's own covariance."""
+        return self._summed(cov(ensemble).diagonals(self.norms))
 
     def distance(self, level: Level) -> float:
         """Return the root mean square L2 distance between principal and control members."""
@@ -132,10 +140,14 @@ class Setup:
 
     def inner_product(self, weights: Array) -> InnerProduct:
         """Return the model's inner product with a weight on each part."""
+        return InnerProduct(self.model.inner_product, self.model.comm, self.by_row(weights))
+
+    def by_row(self, values: Array) -> Array:
+        """Turn a value for each of the model's parts into one for each row."""
         rows = np.ones(self.model.size)
-        for part, weight in zip(self.model.parts, weights, strict=True):
-            rows[part.rows] = weight
-        return InnerProduct(self.model.inner_product, self.model.comm, rows)
+        for part, value in zip(self.model.parts, values, strict=True):
+            rows[part.rows] = value
+        return rows
 
     def _observe_frame(
         self, sensors: Sensors, offset: Array, frame: Array, time: float

@@ -25,6 +25,8 @@ class StaticCovariance:
     Attributes:
         variances: The eigenvalues of the whitened ``H B Hᵀ``.
         directions: Its eigenvectors.
+        reading_variances: Its diagonal.
+        traces: The trace of ``B`` in L2, for each of the model's parts.
     """
 
     def __init__(self, setup: Setup, seed: int) -> None:
@@ -41,6 +43,7 @@ class StaticCovariance:
             mine = self._prior.deviations(Streams(seed).generators("static", groups.share(count)))
         self._samples = groups.gather(mine) / np.sqrt(count)
         self._draws = self._samples[:, :_DRAWS] * np.sqrt(count / _DRAWS)
+        self.traces = setup.spread_of(self._samples).l2
         self._used: np.ndarray | None = None
         if self._matrix is not None:
             self._readings = total(setup.model.comm, self._matrix @ self._samples)
@@ -54,6 +57,7 @@ class StaticCovariance:
             self._full = self._readings @ self._readings.T
         if self._used is None or not np.array_equal(used, self._used):
             matrix = noise.whiten(noise.whiten(self._full[np.ix_(used, used)]).T)
+            self.reading_variances = matrix.diagonal().copy()
             values, self.directions = self._setup.groups.agreed(
                 lambda: linalg.eigh(matrix, driver="evd")
             )

@@ -22,7 +22,7 @@ class Basis:
         sizes: How many modes each reduced level uses, finest first. By default one level uses all.
 
     Attributes:
-        vectors: The modes, or ``None`` if there are none.
+        modes: This rank's rows of the modes, as a block.
     """
 
     def __init__(
@@ -30,35 +30,26 @@ class Basis:
     ) -> None:
         self.inner, self.size = inner, modes.shape[1]
         self.sizes = (self.size,) if sizes is None else tuple(int(size) for size in sizes)
-        self.vectors: SLEPc.BV | None = None
-        if self.size:
-            self.vectors = SLEPc.BV().create(inner.comm)
-            self.vectors.setType(SLEPc.BV.Type.MAT)
-            self.vectors.setSizes((inner.size, None), self.size)
-            self.vectors.setMatrix(inner.petsc, False)
-            matrix = self.vectors.getMat()
-            matrix.getDenseArray()[...] = modes
-            self.vectors.restoreMat(matrix)
+        self.modes = np.ascontiguousarray(modes)
 
     @classmethod
     def spanning(
         cls, columns: Array, inner: InnerProduct, sizes: Sequence[int] | None = None
     ) -> "Basis":
         """Orthonormalise independent columns, keeping the span of the first few for any few."""
-        basis = cls(columns, inner, sizes)
-        if basis.vectors is not None:
-            basis.vectors.orthogonalize()
-        return basis
+        if not columns.shape[1]:
+            return cls(columns, inner, sizes)
+        vectors = _as_vectors(columns, inner)
+        vectors.orthogonalize()
+        matrix = vectors.getMat()
+        modes = np.array(matrix.getDenseArray(readonly=True), order="C")
+        vectors.restoreMat(matrix)
+        return cls(modes, inner, sizes)
 
     @functools.cached_property
-    def modes(self) -> Array:
-        """This rank's rows of the modes, as a block."""
-        if self.vectors is None:
-            return np.zeros((self.inner.size, 0))
-        matrix = self.vectors.getMat()
-        modes = np.array(matrix.getDenseArray(readonly=True), order="C")
-        self.vectors.restoreMat(matrix)
-        return modes
+    def vectors(self) -> SLEPc.BV | None:
+        """The modes as PETSc vectors, or ``None`` if there are none. First use is collective."""
+        return _as_vectors(self.modes, self.inner) if self.size else None
 
     @functools.cached_property
     def dual(self) -> Array:
@@ -80,3 +71,14 @@ class Basis:
     def combined(self, coordinates: Array, sizes: Sequence[int]) -> "Basis":
         """Return the basis whose modes have these orthonormal coordinates in this one."""
         return Basis(self.modes @ coordinates, self.inner, sizes)
+
+
+def _as_vectors(columns: Array, inner: InnerProduct) -> SLEPc.BV:
+    vectors = SLEPc.BV().create(inner.comm)
+    vectors.setType(SLEPc.BV.Type.MAT)
+    vectors.setSizes((inner.size, None), columns.shape[1])
+    vectors.setMatrix(inner.petsc, False)
+    matrix = vectors.getMat()
+    matrix.getDenseArray()[...] = columns
+    vectors.restoreMat(matrix)
+    return vectors

@@ -31,8 +31,53 @@ _HUGE = 8.0  # than even the linear model
 
 
 @dataclass(frozen=True)
+class ReducedModel:
+    """A way to advance coordinates through a frame's times.
+
+    Attributes:
+        frame: The level's space and times.
+        galerkin: The projected equations, or ``None`` for full-order steps that are projected.
+        remainder: How the Galerkin model evaluates its remainder. ``None`` leaves it out.
+        means: The name of this choice.
+        watch: Times the stages.
+        too_large: Whether it takes full-order steps only because the basis is so large.
+    """
+
+    frame: Frame
+    galerkin: Galerkin | None
+    remainder: Remainder | None
+    means: str
+    watch: Stopwatch
+    too_large: bool = False
+
+    def advance(self, start: Array, control: tuple[int, Array] | None = None) -> Array:
+        """Return the coordinates by time, mode and member.
+
+        Args:
+            start: The coordinates of this group's members.
+            control: If the last columns of ``start`` are control members, how many, and probes of
+                them. They may lie far from the others, so they get a check of their own.
+        """
+        frame, galerkin, apart = self.frame, self.galerkin, 0
+        with self.watch("reduced training"):
+            if galerkin and control and not _serves(galerkin, self.remainder, control[1]):
+                apart = control[0]
+        with self.watch("reduced steps"), together(frame.groups.peers):
+            if galerkin is None:
+                return frame.full_order_path(start)
+            near, far = np.hsplit(start - galerkin.guide[0, :, None], [start.shape[1] - apart])
+            path = galerkin.advance(near, self.remainder)
+            if apart:
+                path = np.concatenate([path, galerkin.advance(far, galerkin.exact)], axis=2)
+            path += galerkin.guide[:, :, None]
+            if (failed := ~np.isfinite(path[-1]).all(axis=0)).any():
+                path[:, :, failed] = frame.full_order_path(start[:, failed])
+        return path
+
+
+@dataclass(frozen=True)
 class ReducedForecast:
-    """Advances the members of one reduced level.
+    """Chooses how to advance the members of one reduced level.
 
     Attributes:
         frame: The level's space and times.
@@ -46,47 +91,28 @@ class ReducedForecast:
     shortcut: bool
     watch: Stopwatch
 
-    def __call__(
-        self,
-        start: Array,
-        probes: Array,
-        mean: Array,
-        guide: Array | None,
-        control: tuple[int, Array] | None = None,
-    ) -> tuple[Array, str]:
-        """Return the coordinates at every time, and the name of the means used.
+    def trained(
+        self, probes: Array, mean: Array, guide: Array | None, members: int
+    ) -> ReducedModel:
+        """Return the cheapest model that meets the tolerance.
 
         Args:
-            start: The coordinates of this group's members.
-            probes: Those of a few members, the same on every rank.
+            probes: The coordinates of a few members, the same on every rank.
             mean: Those of the ensemble mean, as a column.
             guide: Coordinates near the mean's at each time, as rows, if any are known.
-            control: If the last columns of ``start`` are control members, how many, and probes of
-                them. They may lie far from the others, so they get a check of their own.
+            members: How many members it is to advance, in all groups.
         """
-        frame, apart = self.frame, 0
         with self.watch("reduced training"):
-            work = frame.groups.peers.allreduce(start.shape[1]) * frame.steps
-            galerkin, remainder, means = self._choose(probes, mean, guide, work)
-            if galerkin and control and not _serves(galerkin, remainder, control[1]):
-                apart = control[0]
-        with self.watch("reduced steps"), together(frame.groups.peers):
-            if galerkin is None:
-                return frame.full_order_path(start), means
-            near, far = np.hsplit(start - galerkin.guide[0, :, None], [start.shape[1] - apart])
-            path = galerkin.advance(near, remainder)
-            if apart:
-                path = np.concatenate([path, galerkin.advance(far, galerkin.exact)], axis=2)
-            path += galerkin.guide[:, :, None]
-            if (failed := ~np.isfinite(path[-1]).all(axis=0)).any():
-                path[:, :, failed] = frame.full_order_path(start[:, failed])
-        return path, means
+            if not self._has_galerkin_model():
+                return ReducedModel(self.frame, None, None, "full order", self.watch)
+            choice = self._choose(probes, mean, guide, members * self.frame.steps)
+        return ReducedModel(self.frame, *choice, self.watch, too_large=choice[0] is None)
 
     def _choose(
         self, probes: Array, mean: Array, guide: Array | None, work: int
     ) -> tuple[Galerkin | None, Remainder | None, str]:
         """Return the Galerkin model, how it is to evaluate its remainder, and the name of that."""
-        if not self._has_galerkin_model() or self._worth_a_shortcut(_HUGE):
+        if self._worth_a_shortcut(_HUGE):
             return None, None, "full order"
         if guide is None:
             with together(self.frame.groups.peers):

@@ -72,6 +72,7 @@ class Galerkin:
         self._at_rest = total(model.comm, basis.dual[rows, :size].T @ basis.modes[rows, :size])
         self._alone = Groups(model.comm, model.comm)
         self._projections: dict[str, tuple[sparse.csr_array, Array]] = {}
+        self._inverted: tuple[Array, Array, Array] | None = None  # a linear model's steps share it
         self.exact: Remainder | None = None
         if model.problem.autonomous:  # so every group needs the same matrices
             self._projected("stiffness", model.problem.residual.stiffness(), self.groups)
@@ -204,16 +205,24 @@ class Galerkin:
         value = total(model.comm, self.test.T @ (linear[:, None] + residual.load()))
         value += self._at_rest @ (self.guide[step + 1] - self.guide[step])[:, None] / self._step
         stiffness = self._projected("stiffness", residual.stiffness(), self._alone)
-        mass = self._projected("mass", residual.mass(), self._alone) + self._at_rest
+        mass = self._projected("mass", residual.mass(), self._alone)
         if self.exact is not None:
             expansion = self.exact.expansions[step]
             value, stiffness = value + expansion.value, stiffness + expansion.by_state
             mass = mass if expansion.by_rate is None else mass + expansion.by_rate
+        if self._inverted is None or not (
+            self._inverted[0] is stiffness and self._inverted[1] is mass
+        ):
+            self._inverted = stiffness, mass, self._invert(stiffness, mass + self._at_rest)
+        both = self._inverted[2]
+        return np.hstack([both, -both[:, : self.size] @ value])
+
+    def _invert(self, stiffness: Array, mass: Array) -> Array:
         try:
             inverse = np.linalg.inv(stiffness + self._alpha * mass)
         except np.linalg.LinAlgError:  # its members become NaN, and take full-order steps instead
             inverse = np.full(mass.shape, np.nan)
-        return np.hstack([inverse, self._alpha * inverse @ mass, -inverse @ value])
+        return np.hstack([inverse, self._alpha * inverse @ mass])
 
     def _projected(self, name: str, matrix: sparse.csr_array, groups: Groups) -> Array:
         if name not in self._projections or self._projections[name][0] is not matrix:

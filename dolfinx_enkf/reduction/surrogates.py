@@ -1,5 +1,6 @@
 """Surrogates: the rules by which a filter chooses the basis for its next forecast."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -16,6 +17,9 @@ from dolfinx_enkf.reduction.pod import Decomposition, pod, pod_of_coordinates
 from dolfinx_enkf.reduction.smoothness import condensed
 
 _DROPPED = 1e-2  # share of a tolerance that is spent on condensing the steps
+_HELD_OUT_SLACK = 10.0  # times the tolerance, which a basis meets only on what it was trained on
+_MOST_HELD_OUT_ERROR = 0.5  # of the variance: a control variate that is worse adds to the noise
+_MANY = 4.5  # times the root of the unknowns: members whose span is costly to try as a basis
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,10 @@ class Training:
         variance: Trace of the state's covariance after the last analysis, in that inner product.
         as_published: Whether the filter is the paper's, with no default inflation.
         steps: Snapshots for inflation hold so many steps of the same members, one after another.
+        snapshots: How many full-order snapshots the window has, of which these may be a part.
+        weights: The weight of each of the model's parts in the inner product, if it is known.
+        sample: This group's share of a few of the first members, if the first basis will be checked
+            on held-out members.
     """
 
     model: Dynamics
@@ -39,6 +47,13 @@ class Training:
     variance: float
     as_published: bool = False
     steps: int = 1
+    snapshots: int = 1
+    weights: Array | None = None
+    sample: Array | None = None
+
+    def empty_basis(self) -> Basis:
+        """Return a basis with no modes."""
+        return Basis(np.zeros((self.model.size, 0)), self.inner, [0] * self.levels)
 
     def pod(self, snapshots: Array, tolerance: float, beyond: Basis | None = None) -> Decomposition:
         """Decompose the snapshots of all groups, or what lies of them beyond a basis."""
@@ -66,10 +81,16 @@ class Surrogate:
         adapts: Whether to call :meth:`inflate` and :meth:`deflate` in every window.
         shortcut: Whether reduced members may take full-order steps, and be projected afterwards,
             while the basis is so large that this is cheaper. ``None`` leaves it to the filter.
+        held_out: How many reduced members also take full-order steps, so that an adapting basis
+            is checked on them, and repaired if it fails. ``None`` leaves it to the filter.
+        whole_space: Whether :meth:`deflate` learns from all the snapshots of a window that starts
+            with no basis.
     """
 
     adapts = False
+    whole_space = False
     shortcut: bool | None = None
+    held_out: int | None = 0
 
     def check(self, model: Dynamics, levels: int) -> None:
         """Raise a ``ValueError`` if this cannot serve ``levels`` reduced levels of ``model``."""
@@ -78,8 +99,16 @@ class Surrogate:
         """Return the mean squared error that each reduced level may make, finest first."""
         return [2e-3 * training.variance] * training.levels
 
+    def held_out_limits(self, training: Training) -> list[float]:
+        """Return each level's largest mean squared error on held-out members, over the variance."""
+        relative = self.tolerances(replace(training, variance=1.0, snapshots=1))
+        return [min(_HELD_OUT_SLACK * value, _MOST_HELD_OUT_ERROR) for value in relative]
+
     def first(self, members: Array, training: Training) -> Basis | None:
-        """Return the basis to start from, given the members before the first forecast."""
+        """Return the basis to start from, given the members before the first forecast.
+
+        ``None`` stands for the whole space, in which the members take full-order steps.
+        """
         raise NotImplementedError
 
     def inflate(self, basis: Basis, snapshots: Array, training: Training) -> Basis:
@@ -112,6 +141,14 @@ class AdaptiveBasis(Surrogate):
         memory: ``False`` forgets the basis after each window, as Donoghue and Yano do.
         start: A :class:`FixedBasis` to start from, in place of the initial ensembles' span.
         shortcut: See :class:`Surrogate`. By default on, except in the filters as published.
+        held_out: How many reduced members, drawn anew in each window, also take full-order steps.
+            The basis never learns from them, so they show its true error. If that is too large,
+            the filter trains on more members, or else does without a basis. Zero gives the
+            paper's algorithm. By default 8, except in the filters as published.
+        whole_space: Start from the whole space, as the paper does: in the first window all members
+            take full-order steps, and deflation learns from all their snapshots.
+        summed: Hold the sum of the snapshots' squared errors to the tolerance, not their mean.
+            With ``whole_space`` this reproduces the paper's results. The basis is far larger.
     """
 
     adapts = True
@@ -123,6 +160,9 @@ class AdaptiveBasis(Surrogate):
         memory: bool = True,
         start: Surrogate | None = None,
         shortcut: bool | None = None,
+        held_out: int | None = None,
+        whole_space: bool = False,
+        summed: bool = False,
     ) -> None:
         self.tolerance, self._relative = tolerance, per_level(tolerance)
         if not all(0 < value < 1 for value in self._relative):
@@ -131,7 +171,14 @@ class AdaptiveBasis(Surrogate):
             raise ValueError("start must be a FixedBasis")
         if start is not None and not memory:
             raise ValueError("a basis without memory has no use for one to start from")
+        if checks.flag("whole_space", whole_space) and (start is not None or not memory):
+            raise ValueError("whole_space=True goes with neither start nor memory=False")
         self.memory, self.start, self.shortcut = memory, start, shortcut
+        self.held_out = held_out
+        if held_out is not None:
+            self.held_out = checks.whole("held_out", held_out, 0, checks.MAX_MEMBERS)
+        self.whole_space = whole_space
+        self.summed = checks.flag("summed", summed)
 
     def check(self, model: Dynamics, levels: int) -> None:
         check_levels(self._relative, levels)
@@ -139,15 +186,20 @@ class AdaptiveBasis(Surrogate):
             self.start.check(model, 1)
 
     def tolerances(self, training: Training) -> list[float]:
-        return [2 * relative * training.variance for relative in self._relative]
+        variance = training.variance / (training.snapshots if self.summed else 1)
+        return [2 * relative * variance for relative in self._relative]
 
-    def first(self, members: Array, training: Training) -> Basis:
+    def first(self, members: Array, training: Training) -> Basis | None:
+        if self.whole_space:
+            return None
         if not self.memory:
-            return _empty(training)
+            return training.empty_basis()
         if self.start is not None and (given := self.start.first(members, training)) is not None:
             return Basis(given.modes, training.inner, [given.size] * training.levels)
         halves = self._halves(training)
-        # The paper starts from the whole space, in which the members lose nothing.
+        if _many_and_rough(training, halves[0]):
+            return None
+        # As published the members lose nothing, as in the whole space.
         found = training.pod(members, 0.0 if training.as_published else halves[0])
         return training.basis(found, halves)
 
@@ -171,13 +223,26 @@ class AdaptiveBasis(Surrogate):
 
     def deflate(self, basis: Basis, factor: Array, count: int, training: Training) -> Basis:
         if not self.memory:
-            return _empty(training)
-        halves = self._halves(training)
+            return training.empty_basis()
+        halves = self._halves(replace(training, snapshots=count))
         found = pod_of_coordinates(factor, training.groups, halves[0], count)
         return basis.combined(found.modes, [found.modes.shape[1], *map(found.size_for, halves[1:])])
 
     def _halves(self, training: Training) -> list[float]:
         return [tolerance / 2 for tolerance in self.tolerances(training)]
+
+
+def _many_and_rough(training: Training, tolerance: float) -> bool:
+    """Tell whether the first members are too many and too unlike to be worth a POD.
+
+    Every draw of a rough prior has fine detail of its own, so their span holds no smooth state, and
+    a Galerkin model on it cannot let the detail decay. One window in the whole space does.
+    """
+    groups, sample = training.groups, training.sample
+    unknowns = groups.mesh.allreduce(training.model.size)
+    if sample is None or training.snapshots <= _MANY * math.sqrt(unknowns):
+        return False
+    return training.pod(sample, tolerance).modes.shape[1] == groups.peers.allreduce(sample.shape[1])
 
 
 def per_level(tolerance: float | Sequence[float]) -> tuple[float, ...]:
@@ -196,7 +261,3 @@ def check_levels(tolerances: Sequence[float], levels: int) -> None:
             f"members has {levels} reduced level(s) but the surrogate has {len(tolerances)} "
             "tolerance(s): give one for each, finest first"
         )
-
-
-def _empty(training: Training) -> Basis:
-    return Basis(np.zeros((training.model.size, 0)), training.inner, [0] * training.levels)
