@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -33,8 +34,8 @@ class Problem:
         prior: The prior, from which each truth starts, with parameters drawn from theirs.
         times: When the sensors are read. The prior holds at time zero.
         radii: The localisation radii that the EnKF tries.
+        multilevel: Each multilevel filter's surrogate, members and localisation radius.
         sizes: The EnKF's sizes.
-        multilevel: Each multilevel filter's surrogate, members and any localisation radius.
     """
 
     model: da.Model
@@ -43,8 +44,8 @@ class Problem:
     prior: da.priors.Prior
     times: Sequence[float]
     radii: Sequence[float]
+    multilevel: Sequence[tuple[str, str, float]]
     sizes: Sequence[int] = (8, 16, 32, 64, 256)
-    multilevel: Sequence[tuple[str, str] | tuple[str, str, float]] = ()
 
     def twin(self, seed: int) -> tuple[list[np.ndarray], list[tuple[float, np.ndarray]]]:
         """Return the true states, as columns of a block, and their noisy readings."""
@@ -67,6 +68,13 @@ class Problem:
         return float(np.sqrt(gap @ (self.model.mass @ gap)))
 
 
+def _multilevel(
+    radius: float, sizes: Sequence[int] = (32, 96, 256)
+) -> list[tuple[str, str, float]]:
+    """Return multilevel filters that are not tuned: they take the large EnKF's radius."""
+    return [*(("coarse mesh", f"8+{size}", radius) for size in sizes), ("basis", "8+128", radius)]
+
+
 def _tracer(cells: int) -> da.Model:
     square = mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
     V = fem.functionspace(square, ("Lagrange", 1))
@@ -86,7 +94,10 @@ def plume() -> Problem:
     points = list(itertools.product(np.linspace(0.13, 0.85, 5), np.linspace(0.17, 0.88, 5)))
     sensors = da.PointSensors(model, points, std=0.005)
     prior = da.priors.InverseLaplacian(model)
-    return Problem(model, _tracer(32), sensors, prior, 0.1 * np.arange(1, 26), (0.15, 0.3))
+    multilevel = [*_multilevel(0.3), ("basis", "24+1000", math.inf)]
+    return Problem(
+        model, _tracer(32), sensors, prior, 0.1 * np.arange(1, 26), (0.15, 0.3), multilevel
+    )
 
 
 def wake() -> Problem:
@@ -96,7 +107,16 @@ def wake() -> Problem:
     sensors = da.PointSensors(model, cylinder.PROBES, field=ufl.split(model.u)[0], std=0.05)
     prior = da.priors.Samples(model, cylinder.one_cycle(model, spin_up=3.0))
     times = cylinder.WINDOW * np.arange(1, 9)
-    return Problem(model, coarse, sensors, prior, times, (0.6,), sizes=(8, 16, 32, 128))
+    return Problem(
+        model,
+        coarse,
+        sensors,
+        prior,
+        times,
+        (0.6,),
+        _multilevel(math.inf, (32, 128)),
+        sizes=(8, 16, 32, 128),
+    )
 
 
 def block() -> Problem:
@@ -104,7 +124,13 @@ def block() -> Problem:
     model, coarse = (reaction_diffusion.combustion(MPI.COMM_SELF, cells) for cells in (19, 7))
     sensors, prior = reaction_diffusion.sensors_and_prior(model)
     return Problem(
-        model, coarse, sensors, prior, reaction_diffusion.WINDOW * np.arange(1, 13), (0.4, 0.8)
+        model,
+        coarse,
+        sensors,
+        prior,
+        reaction_diffusion.WINDOW * np.arange(1, 13),
+        (0.4, 0.8),
+        _multilevel(0.8),
     )
 
 
@@ -113,7 +139,13 @@ def conductivity() -> Problem:
     model, coarse = (tutorial_heat.heat_equation(MPI.COMM_SELF, cells)[0] for cells in (88, 22))
     sensors, prior = tutorial_heat.sensors_and_prior(model)
     return Problem(
-        model, coarse, sensors, prior, tutorial_heat.WINDOW * np.arange(1, 13), (0.25, 0.5)
+        model,
+        coarse,
+        sensors,
+        prior,
+        tutorial_heat.WINDOW * np.arange(1, 13),
+        (0.25, 0.5),
+        _multilevel(0.5),
     )
 
 
