@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 import dolfinx_enkf as da
-from dolfinx_enkf.filters.gain import Gain
+from dolfinx_enkf.filters.analysis.gain import Gain
 from dolfinx_enkf.parallel import Streams
 from lorenz_cases import CASES, SENSORS, TIMED, UNKNOWNS, Case, least_seconds
 

@@ -19,8 +19,8 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from scipy import sparse
 
 from dolfinx_enkf.parallel import Groups, Streams
-from dolfinx_enkf.reduction.inner import InnerProduct
-from dolfinx_enkf.reduction.pod import pod
+from dolfinx_enkf.reduction.bases.inner import InnerProduct
+from dolfinx_enkf.reduction.bases.pod import pod
 from twin import Options, Twin
 
 

@@ -17,8 +17,8 @@ import dolfinx_enkf as da
 sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
 
 from qge_arb_ml import make_filter, make_problem, readings
-from qge_options import Options
-from qge_truth import Truth, sleep_until_all_arrive
+from support.options import Options
+from support.truth import Truth, sleep_until_all_arrive
 
 __all__ = ["Options", "Twin", "core_seconds", "launch", "make_problem", "sleep_until_all_arrive"]
 

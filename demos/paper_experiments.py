@@ -18,10 +18,10 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx_enkf import checks
-from qge_figures import draw_costs, draw_histories, summarised
-from qge_options import Options, ranks_dividing, usage_errors, whole_number, writable_folder
-from qge_readings import READINGS
-from qge_sweep import Line, Sweep
+from support.figures import draw_costs, draw_histories, summarised
+from support.options import Options, ranks_dividing, usage_errors, whole_number, writable_folder
+from support.readings import READINGS
+from support.sweep import Line, Sweep
 
 type Experiment = dict[str, dict[str, Options]]  # by panel, then by line
 

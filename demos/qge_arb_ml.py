@@ -33,9 +33,9 @@ from matplotlib.ticker import MaxNLocator
 
 import dolfinx_enkf as da
 from dolfinx_enkf.models import qge
-from qge_options import Options, read_flags
-from qge_readings import BasisAsRead
-from qge_truth import Truth
+from support.options import Options, read_flags
+from support.readings import BasisAsRead
+from support.truth import Truth
 
 world = MPI.COMM_WORLD
 

@@ -7,24 +7,29 @@ from typing import TYPE_CHECKING
 from dolfinx_enkf import _startup  # noqa: F401  (loads MPI before DOLFINx)
 
 # isort: split
-from dolfinx_enkf import priors
+from dolfinx_enkf import _moved, priors  # noqa: F401  (keeps released paths importable)
 from dolfinx_enkf.dynamics import ArrayModel, Dynamics
 from dolfinx_enkf.errors import ConvergenceError, DivergenceWarning, MemberWarning
-from dolfinx_enkf.filters.analysis import Analysis
+from dolfinx_enkf.filters.analysis.hooks import Bounds
+from dolfinx_enkf.filters.analysis.localisation import GaspariCohn
+from dolfinx_enkf.filters.analysis.record import Analysis
+from dolfinx_enkf.filters.analysis.updates import SquareRoot, Stochastic, Update
 from dolfinx_enkf.filters.covariance import Covariance, cov
 from dolfinx_enkf.filters.enkf import EnKF
 from dolfinx_enkf.filters.ensemble import Ensemble, Level
 from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.filters.filter import Filter
-from dolfinx_enkf.filters.hooks import Bounds
-from dolfinx_enkf.filters.hybrid import Hybrid
-from dolfinx_enkf.filters.inflation import Additive, Inflation, Multiplicative, RelaxToPriorSpread
-from dolfinx_enkf.filters.localisation import GaspariCohn
+from dolfinx_enkf.filters.guards.quality import Outliers
+from dolfinx_enkf.filters.inflation.classical import (
+    Additive,
+    Inflation,
+    Multiplicative,
+    RelaxToPriorSpread,
+)
+from dolfinx_enkf.filters.inflation.hybrid import Hybrid
 from dolfinx_enkf.filters.multifidelity import MultifidelityEnKF
 from dolfinx_enkf.filters.multilevel import MultilevelEnKF
-from dolfinx_enkf.filters.quality import Outliers
 from dolfinx_enkf.filters.sizing import advise
-from dolfinx_enkf.filters.updates import SquareRoot, Stochastic, Update
 from dolfinx_enkf.io import plots
 from dolfinx_enkf.io.checkpoints import read_checkpoint, write_checkpoint
 from dolfinx_enkf.io.history import read_history
@@ -35,7 +40,7 @@ from dolfinx_enkf.observations.sensors import FunctionSensors, MatrixSensors, Se
 from dolfinx_enkf.parallel import split
 from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.pde.parameter import Parameter
-from dolfinx_enkf.reduction.basis import Basis
+from dolfinx_enkf.reduction.bases.basis import Basis
 from dolfinx_enkf.reduction.coarse import CoarseMesh
 from dolfinx_enkf.reduction.fixed import FixedBasis
 from dolfinx_enkf.reduction.surrogates import AdaptiveBasis, FullOrder, Surrogate, Training

@@ -60,7 +60,7 @@ def demo_folder(tmp_path, monkeypatch):
     """Work in an empty folder, which also holds the ocean demos' stored truth."""
     shared = MPI.COMM_WORLD.bcast(tmp_path)
     monkeypatch.chdir(shared)
-    monkeypatch.setattr("qge_truth.cache_directory", lambda: shared)
+    monkeypatch.setattr("support.truth.cache_directory", lambda: shared)
     return shared
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_enkf.filters.ensemble import Ensemble
 from dolfinx_enkf.parallel import Array, Groups
-from dolfinx_enkf.reduction.inner import InnerProduct
+from dolfinx_enkf.reduction.bases.inner import InnerProduct
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_enkf.parallel import Array, Groups, Indices
-from dolfinx_enkf.pde import blocks
-from dolfinx_enkf.reduction.basis import Basis
+from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.reduction.bases.basis import Basis
 
 _BATCH = 96  # members whose full-order states are made or sent at once
 

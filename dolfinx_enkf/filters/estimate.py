@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_enkf.filters.forecast.segment import Report
 from dolfinx_enkf.filters.moments import output_moments, reading_moments
-from dolfinx_enkf.filters.segment import Report
 from dolfinx_enkf.filters.setup import Setup, Spread
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.observations.quantities import as_sensors

@@ -13,23 +13,23 @@ from petsc4py import PETSc
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
-from dolfinx_enkf.filters import arguments, stream
-from dolfinx_enkf.filters.correction import Correction
+from dolfinx_enkf.filters.analysis.correction import Correction
+from dolfinx_enkf.filters.analysis.hooks import Hook, Hooks
+from dolfinx_enkf.filters.analysis.localisation import GaspariCohn
+from dolfinx_enkf.filters.analysis.updates import Stochastic, Update
 from dolfinx_enkf.filters.covariance import Covariance
 from dolfinx_enkf.filters.ensemble import Ensemble, Level, Levels, restarted
 from dolfinx_enkf.filters.estimate import Estimate, summarise
-from dolfinx_enkf.filters.hooks import Hook, Hooks
-from dolfinx_enkf.filters.hybrid import Hybrid
-from dolfinx_enkf.filters.inflation import Inflation
-from dolfinx_enkf.filters.localisation import GaspariCohn
-from dolfinx_enkf.filters.memory import check_memory
+from dolfinx_enkf.filters.forecast.prediction import Prediction
+from dolfinx_enkf.filters.forecast.segment import Report
+from dolfinx_enkf.filters.guards import arguments, stream
+from dolfinx_enkf.filters.guards.memory import check_memory
+from dolfinx_enkf.filters.guards.quality import Outliers
+from dolfinx_enkf.filters.inflation.classical import Inflation
+from dolfinx_enkf.filters.inflation.hybrid import Hybrid
 from dolfinx_enkf.filters.moments import measured
-from dolfinx_enkf.filters.prediction import Prediction
-from dolfinx_enkf.filters.quality import Outliers
-from dolfinx_enkf.filters.segment import Report
 from dolfinx_enkf.filters.setup import Setup, Spread
 from dolfinx_enkf.filters.state import State
-from dolfinx_enkf.filters.updates import Stochastic, Update
 from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Array, Groups, Streams, abort_on_uncaught_error, together
 from dolfinx_enkf.priors.parameters import ParameterNoise

@@ -10,7 +10,7 @@ from dolfinx_enkf.filters.ensemble import Levels
 from dolfinx_enkf.filters.setup import Setup, Spread
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.parallel import Array, together
-from dolfinx_enkf.reduction.basis import Basis
+from dolfinx_enkf.reduction.bases.basis import Basis
 
 _DERIVED = 64  # members from which the spread of algebraic fields is computed
 

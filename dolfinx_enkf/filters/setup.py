@@ -13,7 +13,7 @@ from dolfinx_enkf.filters.ensemble import Ensemble, Level, Levels
 from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Array, Groups, together, total
 from dolfinx_enkf.priors.prior import Prior
-from dolfinx_enkf.reduction.inner import InnerProduct
+from dolfinx_enkf.reduction.bases.inner import InnerProduct
 from dolfinx_enkf.stages import Stopwatch
 
 _PARAMETER_BOOST = 100.0  # makes a basis keep the directions of the unknown parameters

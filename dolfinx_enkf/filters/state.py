@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_enkf.filters.ensemble import Level, Levels
 from dolfinx_enkf.parallel import Array, Streams
-from dolfinx_enkf.reduction.basis import Basis
+from dolfinx_enkf.reduction.bases.basis import Basis
 
 
 @dataclass(frozen=True, eq=False)

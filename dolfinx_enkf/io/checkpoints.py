@@ -11,8 +11,8 @@ from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.filters.filter import Filter
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.parallel import Groups
-from dolfinx_enkf.reduction.basis import Basis
-from dolfinx_enkf.stored_rows import RowOrder, Store, reading, writing
+from dolfinx_enkf.reduction.bases.basis import Basis
+from dolfinx_enkf.storage.rows import RowOrder, Store, reading, writing
 
 VERSION = 1
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.parallel import Array
-from dolfinx_enkf.stored_files import append, replacing
+from dolfinx_enkf.storage.files import append, replacing
 
 if TYPE_CHECKING:
     import pandas

@@ -10,11 +10,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dolfinx_enkf.io.layout import is_datum
-from dolfinx_enkf.io.quantities import decimal_mark, is_blank, read_numbers, warn_of_fill_values
-from dolfinx_enkf.io.sources import Source, load_table
-from dolfinx_enkf.io.table import Column, Table, as_list, check_cells, match, names_time
-from dolfinx_enkf.io.times import Origin, holds_clocks, holds_dates, read_times
+from dolfinx_enkf.io.readers.layout import is_datum
+from dolfinx_enkf.io.readers.quantities import (
+    decimal_mark,
+    is_blank,
+    read_numbers,
+    warn_of_fill_values,
+)
+from dolfinx_enkf.io.readers.sources import Source, load_table
+from dolfinx_enkf.io.readers.table import Column, Table, as_list, check_cells, match, names_time
+from dolfinx_enkf.io.readers.times import Origin, holds_clocks, holds_dates, read_times
 from dolfinx_enkf.names import fold, label
 from dolfinx_enkf.observations.table import SensorTable
 

@@ -18,10 +18,10 @@ from scipy import special
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.io.history import is_positive, read_history
-from dolfinx_enkf.io.raster import AXES, sample, shown_axes
+from dolfinx_enkf.io.output.raster import AXES, sample, shown_axes
 from dolfinx_enkf.names import listing
 from dolfinx_enkf.parallel import Array, together
-from dolfinx_enkf.stored_files import replacing
+from dolfinx_enkf.storage.files import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,12 +13,12 @@ from dolfinx_enkf import checks
 from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.filters.filter import Filter
 from dolfinx_enkf.filters.state import State
-from dolfinx_enkf.io.fields import FieldSeries
-from dolfinx_enkf.io.folder import Folder
 from dolfinx_enkf.io.history import history_row, reading_rows
-from dolfinx_enkf.io.progress import Progress, choose_style
-from dolfinx_enkf.io.settings import describe
-from dolfinx_enkf.io.signals import StopRequests
+from dolfinx_enkf.io.output.fields import FieldSeries
+from dolfinx_enkf.io.output.folder import Folder
+from dolfinx_enkf.io.output.progress import Progress, choose_style
+from dolfinx_enkf.io.output.settings import describe
+from dolfinx_enkf.io.output.signals import StopRequests
 from dolfinx_enkf.parallel import together
 from dolfinx_enkf.pde.model import Model
 

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from dolfinx_enkf.io.quantities import decimal_mark, read_numbers
-from dolfinx_enkf.io.sources import Source, load_table
-from dolfinx_enkf.io.table import Column, Table, as_list
+from dolfinx_enkf.io.readers.quantities import decimal_mark, read_numbers
+from dolfinx_enkf.io.readers.sources import Source, load_table
+from dolfinx_enkf.io.readers.table import Column, Table, as_list
 from dolfinx_enkf.names import fold, label, stem
 from dolfinx_enkf.observations.table import SensorTable
 

@@ -13,10 +13,10 @@ from ufl.classes import Coefficient, Constant, Grad, Indexed, Restricted
 
 from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Array, Halo, unlimited
-from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.fields import field_of_component
+from dolfinx_enkf.pde.forms.validation import check_no_views
+from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.model import Model
-from dolfinx_enkf.pde.validation import check_no_views
 
 
 class FieldSensors(Sensors):

@@ -17,10 +17,10 @@ from dolfinx_enkf.observations.fields import (
     on_owned_columns,
 )
 from dolfinx_enkf.parallel import Array, total
-from dolfinx_enkf.pde.assembly import assemble_vector
-from dolfinx_enkf.pde.jit import compile_form
+from dolfinx_enkf.pde.forms.terms import lowered, split_form
+from dolfinx_enkf.pde.kernels.assembly import assemble_vector
+from dolfinx_enkf.pde.kernels.jit import compile_form
 from dolfinx_enkf.pde.model import Model
-from dolfinx_enkf.pde.terms import lowered, split_form
 
 
 class FormSensors(FieldSensors):

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from dolfinx_enkf.parallel import Array, Indices
 from dolfinx_enkf.pde.fields import collapsed, has_point_values
-from dolfinx_enkf.pde.linear import cell_dofs, local_size
-from dolfinx_enkf.pde.tabulate import cell_numbers, owned_cells, tabulate
+from dolfinx_enkf.pde.kernels.tabulate import cell_numbers, owned_cells, tabulate
+from dolfinx_enkf.pde.solvers.linear import cell_dofs, local_size
 
 _TOLERANCE = 1e-8  # of a cell's size
 _NOWHERE = np.iinfo(np.int64).max

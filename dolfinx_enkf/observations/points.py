@@ -21,10 +21,10 @@ from dolfinx_enkf.observations.locate import locate
 from dolfinx_enkf.observations.pointwise import Leaf
 from dolfinx_enkf.observations.table import SensorTable
 from dolfinx_enkf.parallel import Array, total
-from dolfinx_enkf.pde import blocks
-from dolfinx_enkf.pde.linear import halo_of
+from dolfinx_enkf.pde.forms.terms import split_terms
+from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.model import Model
-from dolfinx_enkf.pde.terms import split_terms
+from dolfinx_enkf.pde.solvers.linear import halo_of
 
 
 class PointSensors(FieldSensors):

@@ -9,7 +9,7 @@ from scipy import special
 from ufl import classes
 from ufl.algorithms import expand_indices
 
-from dolfinx_enkf.pde.terms import lowered
+from dolfinx_enkf.pde.forms.terms import lowered
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "Sum": operator.add,

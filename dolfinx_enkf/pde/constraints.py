@@ -9,14 +9,14 @@ from scipy import sparse
 
 from dolfinx_enkf.errors import ConvergenceError
 from dolfinx_enkf.parallel import Array, total
-from dolfinx_enkf.pde import blocks
-from dolfinx_enkf.pde.dependence import equations
-from dolfinx_enkf.pde.nonlinear import BlockSolver
-from dolfinx_enkf.pde.options import Options
+from dolfinx_enkf.pde.forms.dependence import equations
+from dolfinx_enkf.pde.forms.terms import derivative
+from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.problem import Problem
+from dolfinx_enkf.pde.solvers.nonlinear import BlockSolver
+from dolfinx_enkf.pde.solvers.options import Options
+from dolfinx_enkf.pde.solvers.system import System
 from dolfinx_enkf.pde.state import mass_matrix
-from dolfinx_enkf.pde.system import System
-from dolfinx_enkf.pde.terms import derivative
 
 _BATCH = 48
 

@@ -9,7 +9,7 @@ from dolfinx import fem
 from ufl.pullback import SymmetricPullback
 
 from dolfinx_enkf.parallel import Array, Indices
-from dolfinx_enkf.pde.linear import cell_dofs, halo_of, local_size
+from dolfinx_enkf.pde.solvers.linear import cell_dofs, halo_of, local_size
 
 
 def fields_of(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:

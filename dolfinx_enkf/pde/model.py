@@ -18,20 +18,20 @@ from dolfinx_enkf.dynamics import Dynamics, Part, advance_one
 from dolfinx_enkf.parallel import Array, Indices, abort_on_uncaught_error, together, total
 from dolfinx_enkf.pde.constraints import Constraints
 from dolfinx_enkf.pde.fields import fields_of
-from dolfinx_enkf.pde.options import Options
-from dolfinx_enkf.pde.parameter import Parameter
-from dolfinx_enkf.pde.problem import Problem
-from dolfinx_enkf.pde.residual import Residual
-from dolfinx_enkf.pde.state import StateLayout
-from dolfinx_enkf.pde.stepper import Stepper
-from dolfinx_enkf.pde.structure import classify
-from dolfinx_enkf.pde.validation import (
+from dolfinx_enkf.pde.forms.residual import Residual
+from dolfinx_enkf.pde.forms.structure import classify
+from dolfinx_enkf.pde.forms.validation import (
     check_options,
     check_parameters,
     check_problem,
     warn_if_empty,
     warn_if_swapped,
 )
+from dolfinx_enkf.pde.parameter import Parameter
+from dolfinx_enkf.pde.problem import Problem
+from dolfinx_enkf.pde.solvers.options import Options
+from dolfinx_enkf.pde.state import StateLayout
+from dolfinx_enkf.pde.stepping.stepper import Stepper
 
 _DIFFERENCE = 1e-4  # share of dt over which the rate of the boundary data is taken
 

@@ -7,15 +7,15 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_enkf.parallel import Array, together
-from dolfinx_enkf.pde.dependence import inside_functions
 from dolfinx_enkf.pde.fields import dirichlet_rows
-from dolfinx_enkf.pde.gauge import reference_rows
-from dolfinx_enkf.pde.nonlinear import BlockSolver
-from dolfinx_enkf.pde.options import Options
-from dolfinx_enkf.pde.residual import Residual
+from dolfinx_enkf.pde.forms.dependence import inside_functions
+from dolfinx_enkf.pde.forms.gauge import reference_rows
+from dolfinx_enkf.pde.forms.residual import Residual
+from dolfinx_enkf.pde.forms.structure import Structure
+from dolfinx_enkf.pde.solvers.nonlinear import BlockSolver
+from dolfinx_enkf.pde.solvers.options import Options
+from dolfinx_enkf.pde.solvers.system import Unknowns
 from dolfinx_enkf.pde.state import StateLayout
-from dolfinx_enkf.pde.structure import Structure
-from dolfinx_enkf.pde.system import Unknowns
 
 
 class Problem:

@@ -10,12 +10,18 @@ from scipy import sparse
 
 from dolfinx_enkf.dynamics import local_numbering
 from dolfinx_enkf.parallel import Array, Indices
-from dolfinx_enkf.pde import blocks
 from dolfinx_enkf.pde.fields import collapsed
-from dolfinx_enkf.pde.jit import compile_form
-from dolfinx_enkf.pde.linear import MatrixAssembler, cell_dofs, halo_of, local_size, to_petsc
+from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.kernels.jit import compile_form
+from dolfinx_enkf.pde.kernels.tabulate import cell_numbers
 from dolfinx_enkf.pde.parameter import Parameter
-from dolfinx_enkf.pde.tabulate import cell_numbers
+from dolfinx_enkf.pde.solvers.linear import (
+    MatrixAssembler,
+    cell_dofs,
+    halo_of,
+    local_size,
+    to_petsc,
+)
 
 
 class StateLayout:

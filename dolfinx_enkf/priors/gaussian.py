@@ -11,8 +11,8 @@ from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array, Indices, together
 from dolfinx_enkf.pde.fields import collapsed, fields_of
-from dolfinx_enkf.pde.linear import local_size
 from dolfinx_enkf.pde.model import Model
+from dolfinx_enkf.pde.solvers.linear import local_size
 from dolfinx_enkf.pde.state import dof_positions
 from dolfinx_enkf.priors.prior import Generators, Prior
 from dolfinx_enkf.priors.random_field import RandomField

@@ -14,10 +14,16 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_enkf.parallel import Array
-from dolfinx_enkf.pde import blocks
-from dolfinx_enkf.pde.jit import compile_expression, compile_form
-from dolfinx_enkf.pde.linear import BlockSolve, MatrixAssembler, cell_dofs, halo_of, local_size
-from dolfinx_enkf.pde.tabulate import bounding_box, cell_numbers, owned_cells, tabulate
+from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.kernels.jit import compile_expression, compile_form
+from dolfinx_enkf.pde.kernels.tabulate import bounding_box, cell_numbers, owned_cells, tabulate
+from dolfinx_enkf.pde.solvers.linear import (
+    BlockSolve,
+    MatrixAssembler,
+    cell_dofs,
+    halo_of,
+    local_size,
+)
 
 _BATCH = 24
 

@@ -10,9 +10,9 @@ from scipy import sparse
 
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array, Halo, total
-from dolfinx_enkf.pde import blocks
-from dolfinx_enkf.pde.linear import BlockSolve
+from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.model import Model
+from dolfinx_enkf.pde.solvers.linear import BlockSolve
 from dolfinx_enkf.reduction.interpolation import interpolation
 from dolfinx_enkf.reduction.surrogates import Surrogate, Training
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array, Groups
-from dolfinx_enkf.reduction.basis import Basis
-from dolfinx_enkf.reduction.inner import InnerProduct
-from dolfinx_enkf.reduction.pod import Decomposition, pod, pod_of_coordinates
-from dolfinx_enkf.reduction.storage import read_basis, write_basis
+from dolfinx_enkf.reduction.bases.basis import Basis
+from dolfinx_enkf.reduction.bases.inner import InnerProduct
+from dolfinx_enkf.reduction.bases.pod import Decomposition, pod, pod_of_coordinates
+from dolfinx_enkf.reduction.bases.storage import read_basis, write_basis
 from dolfinx_enkf.reduction.surrogates import Surrogate, Training, check_levels, per_level
 
 logger = logging.getLogger("dolfinx_enkf")

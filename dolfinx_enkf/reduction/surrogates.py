@@ -11,10 +11,10 @@ from scipy import linalg
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array, Groups
-from dolfinx_enkf.reduction.basis import Basis
-from dolfinx_enkf.reduction.inner import InnerProduct
-from dolfinx_enkf.reduction.pod import Decomposition, pod, pod_of_coordinates
-from dolfinx_enkf.reduction.smoothness import condensed
+from dolfinx_enkf.reduction.bases.basis import Basis
+from dolfinx_enkf.reduction.bases.inner import InnerProduct
+from dolfinx_enkf.reduction.bases.pod import Decomposition, pod, pod_of_coordinates
+from dolfinx_enkf.reduction.bases.smoothness import condensed
 
 _DROPPED = 1e-2  # share of a tolerance that is spent on condensing the steps
 _HELD_OUT_SLACK = 10.0  # times the tolerance, which a basis meets only on what it was trained on

@@ -1,0 +1,1 @@
+"""What the ocean demos need besides the filter: flags, the stored truth, sweeps and figures."""

@@ -1,0 +1,1 @@
+"""Bring the members towards the data."""

@@ -1,0 +1,1 @@
+"""Take each level through a window with its own model."""

@@ -1,0 +1,174 @@
+"""The prediction step: take each level through a window with its own model."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dolfinx_enkf.filters.ensemble import Level, Levels, restarted
+from dolfinx_enkf.filters.forecast.across_meshes import Crossing
+from dolfinx_enkf.filters.forecast.on_basis import BasisForecast
+from dolfinx_enkf.filters.forecast.recovery import recover
+from dolfinx_enkf.filters.forecast.segment import Label, Report, Segment
+from dolfinx_enkf.filters.guards.quality import watch_surrogate
+from dolfinx_enkf.filters.setup import Setup
+from dolfinx_enkf.filters.state import State
+from dolfinx_enkf.parallel import Array, Streams
+from dolfinx_enkf.priors.parameters import ParameterNoise
+from dolfinx_enkf.priors.prior import Prior
+from dolfinx_enkf.reduction.coarse import CoarseMesh
+from dolfinx_enkf.reduction.surrogates import FullOrder, Surrogate, Training
+
+SEGMENT = 32  # a longer window is cut into segments of at most this many steps
+_SAMPLE = 64  # members that show whether the prior is rough
+_HELD_OUT = 8  # members, by default: as many as the solver takes in one SIMD vector
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Advances a filter's state.
+
+    Attributes:
+        setup: The problem.
+        surrogate: The cheap levels' model.
+        first_reduced: The first level that uses it: 1, or 0 for a single reduced level.
+        model_noise: Its deviations are added to the members, times the root of the time passed.
+        parameters: The parameters' drift.
+        max_failures: The share of a level's members that may fail in one segment.
+        as_published: Whether the filter is the paper's, which by default takes no shortcut and
+            holds no members out.
+    """
+
+    setup: Setup
+    surrogate: Surrogate
+    first_reduced: int
+    model_noise: Prior | None
+    parameters: ParameterNoise
+    max_failures: float
+    as_published: bool
+
+    @property
+    def noisy(self) -> bool:
+        """Whether a forecast adds anything random to the members."""
+        return self.model_noise is not None or any(self.parameters.drifts)
+
+    @property
+    def shortcut(self) -> bool:
+        """See :class:`~dolfinx_enkf.Surrogate`."""
+        return not self.as_published if self.surrogate.shortcut is None else self.surrogate.shortcut
+
+    @property
+    def held_out(self) -> int:
+        """See :class:`~dolfinx_enkf.Surrogate`."""
+        given = self.surrogate.held_out if self.surrogate.adapts else 0
+        default = 0 if self.as_published else _HELD_OUT
+        return default if given is None else given
+
+    def training(self, state: State) -> Training:
+        """Return what the surrogate needs, for a state that has its weights and variance."""
+        setup = self.setup
+        assert state.weights is not None
+        return Training(
+            setup.model,
+            setup.groups,
+            state.basis.inner if state.basis else setup.inner_product(state.weights),
+            len(state.levels) - self.first_reduced,
+            state.variance,
+            self.as_published,
+            weights=state.weights,
+        )
+
+    def with_first_basis(self, state: State) -> State:
+        """Give a state its first basis, if its surrogate has one."""
+        if isinstance(self.surrogate, FullOrder | CoarseMesh):
+            return state
+        with self.setup.watch("POD"):
+            offset = self.setup.model.offset(state.time)
+            members = np.hstack([level.principal.values for level in state.levels])
+            members -= offset
+            count = sum(level.principal.size for level in state.levels)
+            training = replace(self.training(state), snapshots=count)
+            if self.held_out:
+                largest = state.levels[-1].principal
+                few = largest.chosen(np.arange(min(_SAMPLE, largest.size)))
+                training = replace(training, sample=few.values - offset)
+            return replace(state, basis=self.surrogate.first(members, training))
+
+    def __call__(self, state: State, end: float, streams: Streams) -> tuple[State, Report]:
+        """Return the forecast for the time ``end``."""
+        times, report = self.setup.model.times(state.time, end), Report()
+        # The control members restart from the principal ones, which keeps the two correlated.
+        state = replace(state, levels=restarted([level.principal for level in state.levels]))
+        steps = len(times) - 1
+        parts = np.array_split(np.arange(steps), math.ceil(steps / SEGMENT)) if steps else []
+        for number, part in enumerate(parts):
+            own = times[part[0] : part[-1] + 2]
+            noise = functools.partial(self._noise, streams, number, own[-1] - own[0])
+            segment = Segment(self.setup, own, noise if self.noisy else None, report)
+            report.sizes = report.means = ()
+            state = self._advance(state, segment, *streams.generators("held out", [number]))
+            levels = self._recovered(state.levels, segment, streams)
+            state = replace(state, levels=levels, time=float(own[-1]))
+        memory = dict(state.memory)
+        watch_surrogate(self.setup, state.levels[0], report.held_out_error, end, memory)
+        return replace(state, time=end, unresolved=None, memory=memory), report
+
+    def _advance(self, state: State, segment: Segment, rng: np.random.Generator) -> State:
+        """Advance the finest level with the model, and the rest with the surrogate."""
+        surrogate = self.surrogate
+        if isinstance(surrogate, CoarseMesh):
+            return self._on_coarse_mesh(state, segment, rng)
+        if state.basis is None and not (surrogate.whole_space or self.held_out):
+            levels = enumerate(state.levels, segment.depth)
+            ends = [segment.in_full([(k, level.principal)])[0] for k, level in levels]
+            return replace(state, levels=restarted(ends))
+        training = self.training(state)
+        return BasisForecast(
+            segment, surrogate, training, self.first_reduced, self.shortcut, self.held_out, rng
+        )(state)
+
+    def _on_coarse_mesh(self, state: State, segment: Segment, rng: np.random.Generator) -> State:
+        """Advance the finest level here. The others are a filter's levels for the coarse model."""
+        finest, *rest = state.levels
+        assert (
+            isinstance(self.surrogate, CoarseMesh) and state.weights is not None and finest.control
+        )
+        transfer, coarser = self.surrogate.transfer(self.setup.model), self._coarser
+        down = Crossing(transfer.down, coarser.setup, float(segment.times[0]), state.weights)
+        up = Crossing(transfer.up, self.setup, float(segment.times[-1]), state.weights)
+
+        [principal] = segment.in_full([(segment.depth, finest.principal)])
+        with self.setup.watch("reduced steps"):
+            below = segment.coarser(coarser.setup, transfer.down)
+            below.report.add_level(0, below.own_means)
+            [control] = below.in_full([(segment.depth, down.ensemble(finest.control))])
+            start = down.state(replace(state, levels=rest))
+            start = coarser.with_first_basis(start) if start.basis is None else start
+            end = up.state(coarser._advance(start, below, rng))
+            return replace(end, levels=[Level(principal, up.ensemble(control)), *end.levels])
+
+    @functools.cached_property
+    def _coarser(self) -> "Prediction":
+        assert isinstance(self.surrogate, CoarseMesh)
+        setup = replace(self.setup, model=self.surrogate.model)
+        return replace(self, setup=setup, surrogate=self.surrogate.below or FullOrder())
+
+    def _noise(
+        self, streams: Streams, segment: int, duration: float, members: range, label: Label
+    ) -> Array:
+        """Return the model noise and the parameters' drift that members gather in a segment."""
+        rngs = streams.generators(f"noise {label} {segment}", members)
+        block = np.zeros((self.setup.model.size, len(members)))
+        if self.model_noise is not None:
+            block += self.model_noise.deviations(rngs)
+        return math.sqrt(duration) * self.parameters.add(block, rngs, self.parameters.drifts)
+
+    def _recovered(self, levels: Levels, segment: Segment, streams: Streams) -> list[Level]:
+        end, cause, result = float(segment.times[-1]), self.setup.model.why_failed, []
+        for number, level in enumerate(levels):
+            failed_at = segment.failed_at[number]
+            level, count = recover(level, number, failed_at, end, streams, self.max_failures, cause)
+            segment.report.replaced += count
+            result.append(level)
+        return result

@@ -1,0 +1,1 @@
+"""Widen a covariance that has become too narrow."""

@@ -1,0 +1,1 @@
+"""Read a user's residual: its terms, its structure and its mistakes."""

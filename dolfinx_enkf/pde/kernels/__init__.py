@@ -1,0 +1,1 @@
+"""Compiled code that works on many members at once, and its cache."""

@@ -1,0 +1,1 @@
+"""Linear and nonlinear solvers that a block of members shares."""

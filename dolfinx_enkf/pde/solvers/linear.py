@@ -1,0 +1,184 @@
+"""Assembled matrices, and solvers that share one of them among a block of members.
+
+A matrix here is *local*: it holds this rank's cells' contributions to its owned and ghost rows.
+The matrix that is meant is the sum over the ranks.
+"""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+from scipy import sparse
+
+from dolfinx_enkf.parallel import Array, Halo, Indices
+from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.solvers.lu import BlockLU
+from dolfinx_enkf.pde.solvers.options import Options
+
+_LASTING: list[MPI.Intracomm] = []
+
+
+def local_size(space: fem.FunctionSpace) -> int:
+    """Return the number of owned and ghost unknowns."""
+    index_map = space.dofmap.index_map
+    return (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
+
+
+def halo_of(space: fem.FunctionSpace) -> Halo:
+    """Return the ghost exchange for blocks of functions in ``space``."""
+    index_map, size = space.dofmap.index_map, space.dofmap.index_map_bs
+    ghosts = (index_map.ghosts[:, None] * size + np.arange(size)).ravel()
+    return Halo(_lasting(space.mesh.comm), index_map.size_local * size, ghosts)
+
+
+def _lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
+    """Return a communicator with the same ranks, which all their meshes share and none frees.
+
+    A parallel PETSc object that Python drops waits for ``garbage_cleanup`` on its communicator.
+    On a mesh's own, which goes with the mesh, a dropped model's solvers would wait for ever.
+    """
+    for kept in _LASTING:
+        if kept.Compare(comm) == MPI.CONGRUENT:
+            return kept
+    _LASTING.append(comm.Dup())
+    return _LASTING[-1]
+
+
+def cell_dofs(space: fem.FunctionSpace) -> np.ndarray:
+    """Return the local rows of each cell's unknowns, in the order that kernels expect."""
+    nodes, size = space.dofmap.list, space.dofmap.bs
+    rows = nodes[:, :, None] * size + np.arange(size, dtype=np.int32)
+    return rows.reshape(len(nodes), nodes.shape[1] * size)
+
+
+class MatrixAssembler:
+    """Assembles a bilinear form again and again into the same sparsity pattern."""
+
+    def __init__(self, form: fem.Form) -> None:
+        self._form, self._matrix = form, fem.create_matrix(form)
+        self._shape = tuple(local_size(space) for space in form.function_spaces)
+
+    def __call__(self) -> sparse.csr_array:
+        """Return the local matrix for the current values of the coefficients."""
+        self._matrix.set_value(0.0)
+        fem.assemble_matrix(self._matrix, self._form)
+        matrix = blocks.compact(self._matrix.to_scipy(ghosted=True))
+        matrix.resize(self._shape)  # further ghost columns would come only from other ranks
+        return matrix
+
+
+def to_petsc(matrix: sparse.csr_array, halo: Halo, out: PETSc.Mat | None = None) -> PETSc.Mat:
+    """Sum local matrices into a distributed PETSc matrix."""
+    if out is None:
+        out = PETSc.Mat().create(halo.comm)
+        out.setSizes(((halo.owned, None), (halo.owned, None)))
+        out.setType("aij")
+    # PETSc's factorisations want every diagonal entry stored, even a zero.
+    entries, diagonal = matrix.tocoo(), np.arange(halo.owned)
+    rows, columns = (halo.indices[np.concatenate([i, diagonal])] for i in entries.coords)
+    out.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+    out.setValuesCOO(np.concatenate([entries.data, np.zeros(halo.owned)]))
+    return out
+
+
+def with_fixed_rows(matrix: sparse.csr_array, halo: Halo, free: np.ndarray) -> sparse.csr_array:
+    """Replace the rows and columns that are not ``free`` by those of the identity."""
+    diagonal = ~free & (np.arange(halo.size) < halo.owned)
+    return blocks.scaled(matrix, free, free) + sparse.diags_array(diagonal.astype(float))
+
+
+class BlockSolve:
+    """Solves with one matrix for a block of right-hand sides.
+
+    On one rank, unless ``options`` choose a linear solver, this is :class:`BlockLU`. Otherwise it
+    is a PETSc KSP, with one preconditioner for all the members.
+
+    Args:
+        matrix: A local matrix.
+        halo: The ghosts of its rows and columns.
+        free: The rows to solve for. The solution is zero elsewhere.
+        options: PETSc options.
+        rough: Whether an approximate inverse is enough.
+        fields: The field of each row, in whose norms that is judged.
+
+    Attributes:
+        cost: About how many solves for eight members the set-up is worth.
+
+    Raises:
+        numpy.linalg.LinAlgError: If the matrix is singular.
+    """
+
+    def __init__(
+        self,
+        matrix: sparse.csr_array,
+        halo: Halo,
+        free: np.ndarray,
+        options: Options | None = None,
+        *,
+        rough: bool = False,
+        fields: Indices | None = None,
+    ) -> None:
+        self._halo, self._free = halo, free[: halo.owned, None]
+        self._options = options = options or Options()
+        self._lu, self.rough = None, rough
+        if halo.comm.size == 1 and not options.linear:
+            self._lu = BlockLU(matrix, free, rough=rough, fields=fields)
+            self.cost = self._lu.fill
+            return
+        PETSc.garbage_cleanup(halo.comm)  # earlier solvers hold factors and communicators
+        self.cost = 30.0
+        loose = {"ksp_rtol": 1e-4} if rough else {}
+        self._settings = options.linear_defaults() | loose | options.linear
+        self._ksp = PETSc.KSP().create(halo.comm)
+        self._ksp.setOperators(to_petsc(with_fixed_rows(matrix, halo, free), halo))
+        with options.offered(self._ksp, self._settings), options.blamed():
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
+            self._ksp.getPC().setUpOnBlocks()
+        if halo.comm.allreduce(self._ksp.getPC().getFailedReason() != 0):
+            raise np.linalg.LinAlgError("PETSc could not set up the preconditioner")
+
+    def __call__(self, block: Array, out: Array | None = None, count: int | None = None) -> Array:
+        """Return the solutions, with their ghosts. A solve that fails gives NaN.
+
+        Args:
+            block: Local contributions to the right-hand sides, padded. They are overwritten.
+            out: Where to put the solutions.
+            count: How many columns are not padding.
+        """
+        if self._lu is not None:
+            return self._lu.solve(block, out)
+        halo = self._halo
+        count = block.shape[1] if count is None else count
+        out = blocks.empty(*block.shape) if out is None else out
+        if not count:  # a group's share can be empty, which MUMPS refuses
+            return out
+        rhs = np.where(self._free, halo.reverse(block)[: halo.owned, :count], 0.0)
+        broken = np.asarray(halo.comm.allreduce(1 * ~np.isfinite(rhs).all(axis=0))) > 0
+        rhs[:, broken] = 0.0
+        # KSPMatSolve keeps the converged reason of its last column alone, which is enough only if
+        # nothing is iterated.
+        width = count if self._ksp.getType() == PETSc.KSP.Type.PREONLY else 1
+        with self._options.offered(self._ksp, self._settings):  # inner solvers read theirs late
+            for part in blocks.batches(count, width):
+                b, x = (dense(halo.comm, array) for array in (rhs[:, part], 0 * rhs[:, part]))
+                self._ksp.matSolve(b, x)
+                out[: halo.owned, part] = x.getDenseArray()
+                broken[part] |= self._ksp.getConvergedReason() < 0
+                b.destroy()
+                x.destroy()
+        out[:, np.flatnonzero(broken)] = np.nan
+        out[:, count:] = out[:, count - 1 : count]
+        return halo.forward(out)
+
+
+def dense(comm: Any, block: Array) -> PETSc.Mat:
+    """Return a dense PETSc matrix with these rows on this rank."""
+    matrix = PETSc.Mat().createDense(((len(block), None), (None, block.shape[1])), comm=comm)
+    matrix.setUp()
+    matrix.getDenseArray()[...] = block
+    matrix.assemble()
+    return matrix

@@ -1,0 +1,127 @@
+"""A sparse LU factorisation that solves for many members at once."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from dolfinx_enkf.parallel import Array, Indices
+from dolfinx_enkf.pde.kernels import blocks
+
+# A preconditioner may lose all but this share of an error in one application, for speed.
+_ROUGH_ERROR = 2e-4
+_DROP_TOLERANCES = (1e-5, 1e-6, 1e-7, 1e-9)
+
+
+class BlockLU:
+    """Factors from SuperLU, applied by a kernel with SIMD lanes across the members.
+
+    Args:
+        matrix: A square matrix.
+        free: The rows and columns to solve for. The solution is zero elsewhere.
+        rough: Use single precision and drop small entries, where a trial solve allows it.
+        fields: The field of each row, by default one for all. Its unknowns share a unit.
+
+    Attributes:
+        fill: Entries per row of the exact factors, a measure of what factorising costs.
+
+    Raises:
+        numpy.linalg.LinAlgError: If the matrix is singular or not finite.
+    """
+
+    def __init__(
+        self,
+        matrix: sparse.csr_array,
+        free: np.ndarray,
+        *,
+        rough: bool,
+        fields: Indices | None = None,
+    ) -> None:
+        matrix = blocks.scaled(matrix, free, free)
+        if not np.isfinite(matrix.data).all():
+            raise np.linalg.LinAlgError("the matrix holds NaN or infinite entries")
+        self._rows, self._columns = _equilibrate(matrix, free)
+        system = blocks.scaled(matrix, self._rows, self._columns) + sparse.diags_array(1.0 - free)
+        try:
+            factors = splu(
+                sparse.csc_array(system),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=1e-3,
+                options={"SymmetricMode": True, "Equil": False},
+            )
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+        self.fill = factors.nnz / len(free)
+        self._library = blocks.kernels()
+        if self._library is None:
+            self._factors = factors
+            return
+        self._work = blocks.empty(len(free), 32)
+        self._order = [np.array(p, dtype=np.int32) for p in (factors.perm_r, factors.perm_c)]
+        lower, upper = sparse.csr_array(factors.L), sparse.csr_array(factors.U)
+        self._pivots = 1 / upper.diagonal()
+        upper.data *= np.repeat(self._pivots, np.diff(upper.indptr))
+        for factor in (lower, upper):
+            factor.setdiag(0.0)
+        upper = upper[::-1]
+        if rough:
+            # Both noise and a constant, since dropping hurts smooth errors most.
+            trial = np.random.default_rng(0).standard_normal((len(free), blocks.LANES))
+            trial[:, 0] = 1.0
+            trial *= free[:, None]
+            units = _units(self._columns, free, fields)[:, None]
+            image = blocks.multiply(matrix, trial * units)
+            for tolerance in _DROP_TOLERANCES:
+                self._pack(lower, upper, tolerance, np.float32)
+                errors = np.linalg.norm(self.solve(image) / units - trial, axis=0)
+                if (errors <= _ROUGH_ERROR * np.linalg.norm(trial, axis=0)).all():
+                    return
+        self._pack(lower, upper, 0.0, np.float64)
+
+    def solve(self, block: Array, out: Array | None = None) -> Array:
+        """Return the solutions for a padded block of right-hand sides."""
+        out = blocks.empty(*block.shape) if out is None else out
+        if self._library is None:
+            rhs = np.where(self._rows[:, None] != 0, block, 0.0) * self._rows[:, None]
+            return np.multiply(self._factors.solve(rhs), self._columns[:, None], out=out)
+        blocks.call(
+            self._library.solve, *block.shape, self._single, self._table, block, out, self._work
+        )
+        return out
+
+    def _pack(
+        self, lower: sparse.csr_array, upper: sparse.csr_array, drop: float, dtype: type
+    ) -> None:
+        structure, values = [], []
+        for factor in (lower, upper):
+            kept = np.flatnonzero(np.abs(factor.data) > drop)
+            structure += [np.searchsorted(kept, factor.indptr), factor.indices[kept]]
+            values.append(factor.data[kept])
+        self._single = int(dtype is np.float32)
+        self._arrays = [  # in the order of struct Factors
+            *self._order,
+            *(array.astype(np.int32) for array in structure),
+            self._rows,
+            self._columns,
+            *(array.astype(dtype) for array in (*values, self._pivots)),
+        ]
+        self._table = blocks.addresses(self._arrays)
+
+
+def _units(scales: Array, free: np.ndarray, fields: Indices | None) -> Array:
+    """Return for each row the geometric mean of the scales of its field's free rows."""
+    fields = np.zeros(len(free), dtype=int) if fields is None else fields
+    logarithms = np.bincount(fields, np.log(np.where(free, scales, 1.0)))
+    return np.exp(logarithms / np.bincount(fields, free).clip(1))[fields]
+
+
+def _equilibrate(matrix: sparse.csr_array, free: np.ndarray) -> tuple[Array, Array]:
+    """Return row and column scales that bring the largest entries near one (Ruiz's method)."""
+    size = len(free)
+    rows, columns = np.ones(size), np.ones(size)
+    i, j = np.repeat(np.arange(size), np.diff(matrix.indptr)), matrix.indices
+    for _ in range(3):
+        squares = (matrix.data * rows[i] * columns[j]) ** 2
+        for scale, index in ((rows, i), (columns, j)):
+            sums = np.bincount(index, squares, size)
+            scale /= np.where(sums > 0, sums, 1.0) ** 0.25
+    return rows * free, columns * free

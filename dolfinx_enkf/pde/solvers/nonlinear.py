@@ -1,0 +1,224 @@
+"""Solve one nonlinear system for every member of a block, with PETSc SNES."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_enkf.parallel import Array, total
+from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.solvers.anderson import Anderson
+from dolfinx_enkf.pde.solvers.linear import BlockSolve
+from dolfinx_enkf.pde.solvers.newton import Newton
+from dolfinx_enkf.pde.solvers.options import Options
+from dolfinx_enkf.pde.solvers.progress import SLOW_RATE, Progress
+from dolfinx_enkf.pde.solvers.system import DISPARATE, System, Unknowns, released
+
+_TOLERANCES = {"snes_stol": 1e-11, "snes_rtol": 1e-11, "snes_atol": 1e-50, "snes_max_it": 30}
+_BLOCK = {"snes_type": "nrichardson", "snes_linesearch_type": "none", "snes_max_funcs": 10**6}
+_SHARED_OPTIONS = (*_TOLERANCES, "snes_monitor", "snes_converged_reason", "snes_view")
+_FIRST_RATE = 1e-2  # assumed of a fresh Jacobian, whose first contraction flatters it
+_HOPE = 0.2  # share of a slow solve's iterations that may go towards trying a fresh Jacobian
+_OUTLIER = 30.0  # a member this many times the median size has no say in the shared Jacobian
+_PROBE = 1e-4  # relative change of state with which the shared Jacobian is checked
+_LEAST_RESPONSE = 1e-2  # the share of that change that an update must undo
+
+
+class BlockSolver:
+    """One SNES iterates on a whole block, with one lagged Jacobian for all its members.
+
+    The function that this SNES sees is the residual times the inverse of that Jacobian. A member
+    that stalls gets a Newton solve of its own.
+
+    Args:
+        unknowns: What to solve for.
+        options: PETSc options.
+        rough: Whether to trade the preconditioner's accuracy for speed.
+
+    Attributes:
+        newton: The SNES for single members.
+        iterations: Iterations on blocks so far.
+        factorisations: Shared Jacobians so far.
+        strained: Whether the last solve was so nonlinear that plain iteration did not do.
+    """
+
+    def __init__(self, unknowns: Unknowns, options: Options, *, rough: bool) -> None:
+        self.unknowns = unknowns
+        self._halo, self._free, self._norms = unknowns.halo, unknowns.free, unknowns.norms
+        self._options = options
+        self._rough = rough
+        self._alone = Newton(unknowns, options)
+        self.newton = self._alone.snes
+        self._block_solvers: dict[int, tuple[PETSc.SNES, PETSc.Vec, Array]] = {}
+        self._inverse: BlockSolve | None = None
+        self._rate, self._best_rate, self._waste = _FIRST_RATE, math.nan, 0.0
+        self.iterations = self.factorisations = 0
+        self.strained = False
+
+    def forget(self) -> None:
+        """Drop the shared Jacobian, because the equations have changed."""
+        self._inverse = None
+
+    def solve(
+        self,
+        system: System,
+        x: Array,
+        data: Sequence[Array],
+        count: int,
+        start: Callable[[], Array],
+        *,
+        warm: bool = False,
+    ) -> np.ndarray:
+        """Solve in place, from the guess ``x``, and return which members failed.
+
+        Args:
+            system: The equations.
+            x: A padded block, with its ghosts.
+            data: Padded blocks that the equations need.
+            count: How many columns are not padding.
+            start: Returns a safer guess, to use if the first one does not converge.
+            warm: Whether these members have just converged with the same equations, so that
+                small updates can be trusted.
+        """
+        failed, self.strained = np.ones(x.shape[1], dtype=bool), False
+        if self._inverse is not None and self._waste <= self._inverse.cost:
+            failed = self._iterate(system, x, data, count, warm)
+            x[:, failed] = start()[:, failed] if failed.any() else 0.0
+        if failed[:count].any() and self._factorise(system, x, data, count):
+            failed = self._iterate(system, x, data, count, warm=False)
+        self.strained |= bool(failed[:count].any())
+        for column in np.flatnonzero(failed[:count]):
+            x[:, column] = start()[:, column]
+            own = [blocks.padded(array[:, column : column + 1]) for array in data]
+            failed[column] = not self._alone.solve(system, x[:, column], own)
+        if failed[count:].any():
+            x[:, count:] = x[:, count - 1 : count]
+        return failed[:count]
+
+    def _factorise(self, system: System, x: Array, data: Sequence[Array], count: int) -> bool:
+        self._inverse, self._rate, self._best_rate, self._waste = None, _FIRST_RATE, math.nan, 0.0
+        self.factorisations += 1
+        with np.errstate(all="ignore"):
+            arrays = [array[:, :count] for array in (x, *data)]
+            typical = self._typical(arrays, self._norms(x)[:, :count])
+            arrays = arrays if typical.all() else [array[:, typical] for array in arrays]
+            mean, *rest = (array.mean(axis=1) for array in arrays)
+            matrix = system.jacobian(mean, rest)
+            rough = self._rough and _fits_single_precision(self._norms(x))
+            self._inverse = self.unknowns.inverse(matrix, self._options, rough=rough)
+        return self._inverse is not None
+
+    def _typical(self, arrays: Sequence[Array], by_field: Array) -> np.ndarray:
+        """Tell which members are not far larger than the rest, in any array or field."""
+        squares = total(self._halo.comm, [np.einsum("ij,ij->j", a, a) for a in arrays])
+        squares = np.vstack([squares, by_field**2])
+        squares[np.isnan(squares)] = np.inf
+        medians = np.quantile(squares, 0.5, axis=1, method="lower", keepdims=True)
+        typical = np.asarray((squares <= _OUTLIER**2 * medians).all(axis=0))
+        return typical if typical.any() else ~typical
+
+    def _responds(
+        self, system: System, x: Array, data: Sequence[Array], count: int, noise: Array
+    ) -> np.ndarray:
+        """Tell for which members the shared Jacobian turns an error into an update of its size."""
+        assert self._inverse is not None
+        error = _PROBE * self._free[:, None] * x
+        change = system.residual(x + error, data, count) - system.residual(x, data, count)
+        response = self._norms(self._inverse(change, None, count))
+        return np.asarray((response + noise >= _LEAST_RESPONSE * self._norms(error)).all(axis=0))
+
+    def _iterate(
+        self, system: System, x: Array, data: Sequence[Array], count: int, warm: bool
+    ) -> np.ndarray:
+        snes, function, update = self._block_solver(x.shape[1])
+        inverse = self._inverse
+        assert inverse is not None
+        scales = self._norms(x)
+        if inverse.rough and not _fits_single_precision(scales):
+            return np.ones(x.shape[1], dtype=bool)
+        progress = Progress(snes, scales, min(self._rate, SLOW_RATE))
+        anderson: Callable[[Array, Array], Array] | None = None
+
+        def evaluate(_: PETSc.SNES, vector: PETSc.Vec, result: PETSc.Vec) -> None:
+            nonlocal anderson
+            state = vector.array_r.reshape(x.shape)
+            with result as values:
+                out = inverse(system.residual(state, data, count), values.reshape(x.shape), count)
+                settled = progress.converged.copy()
+                noise = functools.partial(self.unknowns.round_off, system, inverse, count)
+                progress.record(self._norms(out), lambda: noise(state, data, out))
+                if progress.broken.any():
+                    out[:, progress.broken] = 0.0
+                if anderson is None and progress.rate > SLOW_RATE:
+                    anderson = self._accelerator(progress.units)
+                if anderson is not None:
+                    out[:, settled] = 0.0
+                    active = ~(progress.converged | progress.broken)
+                    np.copyto(out, anderson(state, out), where=active)
+
+        def test(*_: Any) -> int:
+            done = (progress.converged | progress.broken).all()
+            reasons = PETSc.SNES.ConvergedReason
+            return int(reasons.CONVERGED_SNORM_RELATIVE if done else reasons.CONVERGED_ITERATING)
+
+        snes.setFunction(evaluate, function)
+        snes.setConvergenceTest(test)
+        solution = PETSc.Vec().createWithArray(x.ravel(), (x.size, None), comm=self._halo.comm)
+        with np.errstate(all="ignore"):
+            snes.solve(None, solution)
+        snes.setFunction(released, function)
+        solution.destroy()
+        blocks.combine([1.0, -1.0], [x, update], out=x)
+        self._account(progress, x.shape[1])
+        failed = ~progress.converged
+        # Anderson's method also converges with a Jacobian so stiff that updates hide the error.
+        unproven = (progress.unproven & (not warm)) | (anderson is not None)
+        self.strained |= anderson is not None
+        if unproven.any():
+            with np.errstate(all="ignore"):
+                failed |= unproven & ~self._responds(system, x, data, count, progress.noise)
+        return failed
+
+    def _accelerator(self, units: Array) -> Callable[[Array, Array], Array]:
+        """Return Anderson's method, with fields of very different size brought to one."""
+        anderson = Anderson(lambda sums: total(self._halo.comm, sums))
+        units = np.where((units > 0) & (units < np.inf), units, np.nan)
+        if not (units < DISPARATE * np.fmax.reduce(units)).any():
+            return anderson
+        sizes = np.nan_to_num(units, nan=1.0)[self.unknowns.field_of_row]
+        return lambda x, update: sizes * anderson(x / sizes, update / sizes)
+
+    def _account(self, progress: Progress, columns: int) -> None:
+        """Add up the iterations that a fresh Jacobian would have saved."""
+        self.iterations += progress.iterations
+        if progress.iterations > 1:
+            self._rate = min(max(progress.rate, 1e-7), 0.9)
+            self._best_rate = np.fmin(self._best_rate, self._rate)
+            avoidable = 1 - math.log(self._rate) / math.log(self._best_rate)
+            # The members may have drawn together since, which no rate so far can show.
+            hoped = _HOPE * max(progress.iterations - 3, 0)
+            saved = max(avoidable * (progress.iterations - 1), hoped) + 0.02
+            self._waste += saved * columns / blocks.LANES
+
+    def _block_solver(self, columns: int) -> tuple[PETSc.SNES, PETSc.Vec, Array]:
+        if columns not in self._block_solvers:
+            update = blocks.zeros(self._halo.size, columns)
+            comm = self._halo.comm
+            function = PETSc.Vec().createWithArray(update.ravel(), (update.size, None), comm=comm)
+            snes = PETSc.SNES().create(comm)
+            shared = {k: v for k, v in self._options.given.items() if k in _SHARED_OPTIONS}
+            norms = {"snes_linesearch_norms": "snes_monitor" in shared}
+            with self._options.offered(snes, _TOLERANCES | _BLOCK | norms | shared):
+                snes.setFromOptions()
+            self._block_solvers[columns] = snes, function, update
+        return self._block_solvers[columns]
+
+
+def _fits_single_precision(norms: Array) -> bool:
+    """Tell whether no member's update can underflow, and few members' can overflow."""
+    sizes = norms.max(axis=0)
+    tiny, huge = (sizes > 0) & (sizes < 1e-12), sizes > 1e12
+    return bool(not tiny.any() and 2 * huge.sum() <= len(sizes))

@@ -1,0 +1,1 @@
+"""Time steps, and the checks that are made between them."""

@@ -1,0 +1,1 @@
+"""Orthonormal bases, and the POD that finds them."""

@@ -1,0 +1,55 @@
+"""The space and the times on which a reduced level moves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.parallel import Array, Groups
+from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.reduction.bases.basis import Basis
+
+_BATCH = 48  # lifted members come in multiples of the full-order solver's batch ...
+_ENTRIES = 2**20  # ... as many as have about this many entries on a rank
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Coordinates ``a`` at ``times[n]`` stand for ``offsets[n] + basis.modes[:, :size] @ a``.
+
+    Attributes:
+        model: The full-order model.
+        basis: The basis, of which the level uses the first ``size`` modes.
+        size: Number of coordinates.
+        groups: The ranks.
+        times: Equally spaced times.
+        offsets: The model's offset at each time.
+    """
+
+    model: Dynamics
+    basis: Basis
+    size: int
+    groups: Groups
+    times: Array
+    offsets: list[Array]
+
+    @property
+    def steps(self) -> int:
+        """Number of time steps."""
+        return len(self.times) - 1
+
+    @property
+    def modes(self) -> Array:
+        """The modes that the coordinates refer to."""
+        return self.basis.modes[:, : self.size]
+
+    def full_order_path(self, start: Array) -> Array:
+        """Take full-order steps from reduced members, and return the projection at every time."""
+        path = np.empty((len(self.times), *start.shape))
+        path[0] = start
+        rows = max(1, *self.model.comm.allgather(self.model.size))
+        for part in blocks.batches(start.shape[1], _BATCH * max(1, _ENTRIES // (_BATCH * rows))):
+            block = self.offsets[0] + self.modes @ start[:, part]
+            for step, state in enumerate(self.model.steps(block, self.times), start=1):
+                path[step, :, part] = self.basis.project(state - self.offsets[step], self.size)
+        return path

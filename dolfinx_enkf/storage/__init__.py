@@ -1,0 +1,1 @@
+"""Blocks on disk, in files that are whole or absent."""
