@@ -74,7 +74,8 @@ def measure(start: Path, windows: int, ranks_per_member: int) -> None:
     """Print the figures for one window as JSON, with work as a share of one rank's in this job."""
     for name in (*BUFFERS, *OBJECTS):
         setattr(CountingComm, name, counted(name))
-    world, done = MPI.COMM_WORLD, int(da.read_history(start).time[-1])
+    world = MPI.COMM_WORLD
+    done = int(da.read_history(start).time[-1])
     twin = Twin(Options(spin_up=done + 1, windows=windows + 1))
     mine = work(twin, start, CountingComm(world), ranks_per_member)
     figures = {name: count / windows for name, count in tally.items() if name != "waited"}
@@ -103,7 +104,8 @@ def main() -> None:
     table = {}
     for layout in flags.layouts:
         groups, per_member = map(int, f"{layout}x1".split("x")[:2])
-        ranks, arguments = groups * per_member, [flags.start, "--windows", flags.windows]
+        ranks = groups * per_member
+        arguments = [flags.start, "--windows", flags.windows]
         crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} if ranks > (os.cpu_count() or 1) else {}
         with mock.patch.dict(os.environ, crowded):
             table[layout] = launch(__file__, ranks, *arguments, "--measure", per_member)

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 
 def measures(history: pd.DataFrame) -> dict[str, float]:
     """Return the figures by which a run of 401 windows or more is judged."""
-    run, late = history.loc[20:400], history.loc[300:400]
+    run = history.loc[20:400]
+    late = history.loc[300:400]
     return {
         "error at 200": history.error[200],
         "mean error, 300-400": late.error.mean(),

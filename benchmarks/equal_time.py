@@ -67,7 +67,8 @@ def compile_kernels(name: str, kind: str) -> None:
 def measure(name: str, choice: Choice, seed: int) -> dict[str, float]:
     """Return a run's processor time, and its mean error over the second half."""
     compile_kernels(name, choice.kind)
-    problem, (truth, data) = PROBLEMS[name](), twin(name, seed)
+    problem = PROBLEMS[name]()
+    (truth, data) = twin(name, seed)
     began = time.process_time()
     estimates = choice.build(problem, seed).assimilate(data, start=0.0)
     errors = [problem.error(*pair) for pair in zip(estimates, truth, strict=True)]

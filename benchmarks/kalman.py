@@ -22,9 +22,13 @@ import dolfinx_enkf as da
 
 type Array = NDArray[np.float64]
 
-CELLS, SPEED, DIFFUSIVITY, DT = 32, 0.5, 0.02, 0.05
+CELLS = 32
+SPEED = 0.5
+DIFFUSIVITY = 0.02
+DT = 0.05
 TIMES = (0.0, 0.1, 0.2, 0.3, 0.4)
-PLACES, STD = (0.2, 0.4, 0.6, 0.8), 0.1
+PLACES = (0.2, 0.4, 0.6, 0.8)
+STD = 0.1
 
 
 class Problem:
@@ -36,7 +40,9 @@ class Problem:
     def __init__(self) -> None:
         line = mesh.create_unit_interval(MPI.COMM_SELF, CELLS)
         space = fem.functionspace(line, ("Lagrange", 1))
-        u, u_t, v = fem.Function(space), fem.Function(space), ufl.TestFunction(space)
+        u = fem.Function(space)
+        u_t = fem.Function(space)
+        v = ufl.TestFunction(space)
         form = ((u_t + SPEED * u.dx(0)) * v + DIFFUSIVITY * u.dx(0) * v.dx(0)) * ufl.dx
         order = np.argsort(space.tabulate_dof_coordinates()[:, 0]).astype(np.int32)
         ends = fem.dirichletbc(0.0, np.sort(order[[0, -1]]), space)
@@ -45,7 +51,9 @@ class Problem:
         self.prior = da.priors.InverseLaplacian(self.model)
         self._rows = np.argsort(self.model.positions[:, 0])[1:-1]
 
-        h, same, right = 1 / CELLS, np.eye(CELLS - 1), np.eye(CELLS - 1, k=1)
+        h = 1 / CELLS
+        same = np.eye(CELLS - 1)
+        right = np.eye(CELLS - 1, k=1)
         self.mass = h * (4 * same + right + right.T) / 6
         stiffness = (2 * same - right - right.T) / h
         self._operator = SPEED * (right - right.T) / 2 + DIFFUSIVITY * stiffness
@@ -63,8 +71,10 @@ class Problem:
         self, seed: int, times: Sequence[float] = TIMES, noise: float = 0.0
     ) -> list[tuple[float, Array]]:
         """Return readings of a truth drawn from the prior, with model noise ``noise**2 B``."""
-        rng, root = np.random.default_rng([seed, 1]), np.linalg.cholesky(self.B)
-        state, rows = root @ rng.standard_normal(CELLS - 1), []
+        rng = np.random.default_rng([seed, 1])
+        root = np.linalg.cholesky(self.B)
+        state = root @ rng.standard_normal(CELLS - 1)
+        rows = []
         for time, span in zip(times, np.diff(times, prepend=times[0]), strict=True):
             kick = noise * np.sqrt(span) * root @ rng.standard_normal(CELLS - 1)
             state = self.flow(span) @ state + kick
@@ -79,12 +89,16 @@ class Problem:
         With ``share`` below one, they are those of infinitely many members whose data are
         perturbed with that share of the error covariance.
         """
-        mean, covariance, now = np.zeros(CELLS - 1), self.B, observations[0][0]
+        mean = np.zeros(CELLS - 1)
+        covariance = self.B
+        now = observations[0][0]
         for time, data in observations:
-            flow, seen = self.flow(time - now), np.isfinite(data)
+            flow = self.flow(time - now)
+            seen = np.isfinite(data)
             mean = flow @ mean
             covariance = flow @ covariance @ flow.T + noise**2 * (time - now) * self.B
-            gain, now = self.gain(covariance, seen), time
+            gain = self.gain(covariance, seen)
+            now = time
             mean = mean + gain @ (data[seen] - self.H[seen] @ mean)
             left = np.eye(CELLS - 1) - gain @ self.H[seen]
             covariance = left @ covariance @ left.T + share * STD**2 * gain @ gain.T
@@ -97,7 +111,8 @@ class Problem:
 
     def filter(self, kind: type[da.Filter], members: Any, seed: int, **options: Any) -> da.Filter:
         """Return a filter on this rank alone, as published unless ``options`` say otherwise."""
-        problem, options = (self.model, self.sensors, self.prior), {"inflation": None} | options
+        problem = (self.model, self.sensors, self.prior)
+        options = {"inflation": None} | options
         return kind(*problem, members=members, seed=seed, comm=MPI.COMM_SELF, **options)
 
     def moments(self, enkf: da.Filter, estimate: da.Estimate) -> tuple[Array, Array]:
@@ -127,11 +142,13 @@ class Problem:
         """
         rows = []
         for seed in range(repeats):
-            enkf, observations = make(seed), self.observations(seed, times, noise)
+            enkf = make(seed)
+            observations = self.observations(seed, times, noise)
             *_, last = enkf.assimilate(observations)
             mean, covariance = self.moments(enkf, last)
             exact_mean, exact = self.kalman(observations, noise, share)
-            spread, gap = np.sqrt(np.trace(self.mass @ exact)), mean - exact_mean
+            spread = np.sqrt(np.trace(self.mass @ exact))
+            gap = mean - exact_mean
             apart = np.linalg.norm(covariance - exact) / np.linalg.norm(exact)
             rows.append([np.sqrt(gap @ self.mass @ gap) / spread, apart, last.spread / spread])
         return np.sqrt(np.mean(np.square(rows), axis=0))
@@ -183,14 +200,17 @@ def main() -> None:
     """Print the tables of docs/validation.md."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--repeats", type=int, default=24, help="seeds for each figure")
-    repeats, problem, scales = parser.parse_args().repeats, Problem(), (1, 4, 16)
+    repeats = parser.parse_args().repeats
+    problem = Problem()
+    scales = (1, 4, 16)
     print(f"Distances with {scales} times the members\n")
     print("| filter | members | mean | rate | covariance | rate | last spread / exact |")
     print("|---|---|---|---|---|---|---|")
     for name, (_, sizes, _) in FILTERS.items():
         found = np.array([measure(problem, name, scale, repeats) for scale in scales])
         means, covariances = (", ".join(f"{x:.3f}" for x in column) for column in found.T[:2])
-        rates, members = rate(scales, found), "/".join(map(str, sizes))
+        rates = rate(scales, found)
+        members = "/".join(map(str, sizes))
         print(
             f"| {name} | {members} | {means} | {rates[0]:.2f} | {covariances} | {rates[1]:.2f} "
             f"| {found[-1, 2]:.3f} |",

@@ -82,7 +82,8 @@ def update(analysis: str, rotate: bool = False) -> da.Update:
 def rmse(case: Case, windows: int, seed: int) -> float:
     """Return the time-mean analysis RMSE of a twin experiment, after the burn-in."""
     rate, dt, interval, noise, mean, variance, burn_in = SYSTEMS[case.system]
-    size, rng = len(mean), np.random.default_rng([seed, 1])
+    size = len(mean)
+    rng = np.random.default_rng([seed, 1])
     model = da.ArrayModel(runge_kutta(rate), size, dt=dt, positions=np.arange(size))
     sensors = da.MatrixSensors(model, np.eye(size), std=noise**0.5, positions=np.arange(size))
     enkf = da.EnKF(
@@ -97,7 +98,8 @@ def rmse(case: Case, windows: int, seed: int) -> float:
         comm=MPI.COMM_SELF,
     )
     times = interval * np.arange(1, windows + 1)
-    state, truths = mean + variance**0.5 * rng.standard_normal(size), []
+    state = mean + variance**0.5 * rng.standard_normal(size)
+    truths = []
     for time in times:
         truths.append(state := model.advance(state, time - interval, time))
     data = zip(times, (sensors.measure(truth, rng) for truth in truths), strict=True)

@@ -26,7 +26,8 @@ CASES = (
 )
 
 # For timing one analysis: the paper's unknowns and sensors, and its three ensemble sizes.
-UNKNOWNS, SENSORS = 3969, 361
+UNKNOWNS = 3969
+SENSORS = 361
 TIMED = [(name, size) for name in ("stochastic", "square root") for size in (48, 256, 1200)]
 
 

@@ -40,8 +40,10 @@ def rmse(case: Case, windows: int, seed: int) -> float:
 def analysis_seconds(analysis: str, members: int) -> float:
     """Return the time of one analysis, with the readings of the members but no statistics."""
     rng = np.random.default_rng(0)
-    ensemble, data = rng.standard_normal((members, UNKNOWNS)), rng.standard_normal(SENSORS)
-    seen, noise = np.arange(SENSORS) * (UNKNOWNS // SENSORS), mods.GaussRV(C=1.0, M=SENSORS)
+    ensemble = rng.standard_normal((members, UNKNOWNS))
+    data = rng.standard_normal(SENSORS)
+    seen = np.arange(SENSORS) * (UNKNOWNS // SENSORS)
+    noise = mods.GaussRV(C=1.0, M=SENSORS)
     return least_seconds(
         lambda: EnKF_analysis(ensemble, ensemble[:, seen], noise, data, METHODS[analysis])
     )

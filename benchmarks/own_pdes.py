@@ -31,7 +31,9 @@ CASES = {
 
 def run(enkf: da.Filter, readings: list, truth: list) -> tuple[np.ndarray, float, str]:
     """Return the error after each forecast and analysis, the time, and the means used."""
-    began, errors, means = time.process_time(), [], collections.Counter()
+    began = time.process_time()
+    errors = []
+    means = collections.Counter()
     for estimate, state in zip(enkf.assimilate(readings), truth, strict=True):
         errors.append(estimate.error(state))
         means.update(estimate.surrogate_steps)
@@ -62,7 +64,8 @@ def smooth_states(model: da.Model, count: int) -> list[fem.Function]:
     x = model.function_space.tabulate_dof_coordinates()
     orders = np.array(list(itertools.product(range(3), repeat=3)))
     waves = np.cos(np.pi * x[:, None] * orders).prod(axis=2) / (1 + (orders**2).sum(axis=1))
-    rng, states = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    states = []
     for _ in range(count):
         states.append(fem.Function(model.function_space))
         changes = waves @ rng.normal(size=(len(orders), 2)) * [1e-3, 15.0]
@@ -87,7 +90,8 @@ def time_steps(cells: int, members: tuple[int, int] = (8, 1000), windows: int = 
         for stage in ("reduced steps", "reduced training", "full order")
     )
     steps = round(reaction_diffusion.WINDOW / model.dt)
-    reduced, full = reduced / (steps * sum(members)), full / (steps * members[0])
+    reduced = reduced / (steps * sum(members))
+    full = full / (steps * members[0])
     modes = np.mean([estimate.basis_size for estimate in estimates])
     print(f"{6 * cells**3:8}{modes:7.0f}{1e6 * reduced:19.1f}{training:22.2f}{1e6 * full:21.0f}")
     return reduced
@@ -96,7 +100,8 @@ def time_steps(cells: int, members: tuple[int, int] = (8, 1000), windows: int = 
 def scaling() -> None:
     """Print how a hyper-reduced step's time grows with the mesh."""
     print("\n   cells  modes  reduced step (us)  training (s, window)  full-order step (us)")
-    coarse, fine = time_steps(10), time_steps(22)
+    coarse = time_steps(10)
+    fine = time_steps(22)
     print(f"{2.2**3:.1f} times the cells: a reduced step takes {fine / coarse:.2f} times as long")
 
 

@@ -16,7 +16,8 @@ class PlainLoop:
     """The implicit midpoint rule for a model's form, in DOLFINx alone."""
 
     def __init__(self, model: da.Model) -> None:
-        self.new, self.old = fem.Function(model.function_space), fem.Function(model.function_space)
+        self.new = fem.Function(model.function_space)
+        self.old = fem.Function(model.function_space)
         stage = model.theta * self.new + (1 - model.theta) * self.old
         F = ufl.replace(model.F, {model.u: stage, model.u_t: (self.new - self.old) / model.dt})
         self.problem = NonlinearProblem(
@@ -48,7 +49,8 @@ def race(model: da.Model, block: np.ndarray, steps: int, plain_members: int) -> 
     Both start from ``block``, after a warm-up. Ours is timed over five windows of ``steps`` steps,
     so that its share of new factorisations is counted. The difference is relative, after one.
     """
-    loop, times = PlainLoop(model), model.dt * np.arange(steps + 1)
+    loop = PlainLoop(model)
+    times = model.dt * np.arange(steps + 1)
     starts = [model.wrap(x) for x in model.outputs(block[:, :plain_members], 0.0).T]
     loop.advance(starts[0], 1)
     began = time.process_time()

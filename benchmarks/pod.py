@@ -42,19 +42,23 @@ def report(name: str, seconds: float, modes: np.ndarray) -> None:
 
 
 twin = Twin(Options(windows=1))
-model, groups = twin.model, Groups(MPI.COMM_SELF, MPI.COMM_SELF)
+model = twin.model
+groups = Groups(MPI.COMM_SELF, MPI.COMM_SELF)
 members = 1e-3 * twin.filter.prior.deviations(Streams(0).generators("members", range(48)))
 members += model.unwrap(twin.truth(1000))[:, None]
 snapshots = np.hstack(list(model.steps(members, model.times(0.0, 1.0))))
-mass, count = sparse.csr_matrix(model.mass), snapshots.shape[1]
+mass = sparse.csr_matrix(model.mass)
+count = snapshots.shape[1]
 energy = np.vdot(snapshots, mass @ snapshots)
-inner, product = InnerProduct(model.mass, model.comm), NumpyMatrixOperator(mass)
+inner = InnerProduct(model.mass, model.comm)
+product = NumpyMatrixOperator(mass)
 vectors = product.source.from_numpy(np.asfortranarray(snapshots))
 set_log_levels({"pymor": "ERROR"})
 
 for share in (1e-11, 1e-15):
     print(f"{snapshots.shape[0]} x {count} snapshots, to {share:g} of their energy")
-    mean, limits = share * energy / count, {"rtol": 0.0, "l2_err": np.sqrt(share * energy)}
+    mean = share * energy / count
+    limits = {"rtol": 0.0, "l2_err": np.sqrt(share * energy)}
     race(
         {
             "ours": lambda mean=mean: pod(snapshots, inner, groups, mean).modes,

@@ -52,7 +52,9 @@ class Problem:
         drawn = da.EnKF(self.model, self.sensors, self.prior, members=2, seed=1000 + seed)
         [start] = drawn.assimilate([(0.0, np.full(self.sensors.size, np.nan))])
         state = start.kept().levels[0].principal.first(1)
-        truth, data, rng = [], [], np.random.default_rng(seed)
+        truth = []
+        data = []
+        rng = np.random.default_rng(seed)
         for before, time in itertools.pairwise([0.0, *self.times]):
             *_, state = self.model.steps(state, self.model.times(before, time))
             exact = self.sensors.observe(state, time)[:, 0]
@@ -78,7 +80,9 @@ def _multilevel(
 def _tracer(cells: int) -> da.Model:
     square = mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
     V = fem.functionspace(square, ("Lagrange", 1))
-    c, c_t, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    c = fem.Function(V)
+    c_t = fem.Function(V)
+    v = ufl.TestFunction(V)
     x, y = ufl.SpatialCoordinate(square)
     stream = ufl.sin(ufl.pi * x) * ufl.sin(ufl.pi * y) / 4
     carried = stream.dx(1) * c.dx(0) - stream.dx(0) * c.dx(1)

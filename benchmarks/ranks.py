@@ -24,7 +24,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--windows", type=int, default=200)
     parser.add_argument("--members", type=int, nargs=2, default=(48, 1200))
-    flags, world = parser.parse_args(), MPI.COMM_WORLD
+    flags = parser.parse_args()
+    world = MPI.COMM_WORLD
     twin = Twin(Options(windows=flags.windows))
 
     def run(comm: MPI.Intracomm) -> Iterator[da.Estimate]:

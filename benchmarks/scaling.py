@@ -65,8 +65,10 @@ def main() -> None:
     figures_of({"windows": 3, "cells": 8})  # compiles
     before = figures_of({})
     for name in flags.parts:
-        figures, after = figures_of(CASES[name]), figures_of({})
-        base, before = {key: (before[key] + after[key]) / 2 for key in after}, after
+        figures = figures_of(CASES[name])
+        after = figures_of({})
+        base = {key: (before[key] + after[key]) / 2 for key in after}
+        before = after
         show("base", base)
         show(name, figures)
         show("  ratio", {key: figures[key] / base[key] for key in base})

@@ -59,7 +59,8 @@ def window(options: Options, start: Path | None) -> None:
     resident: list[float] = []
     seconds, estimates = core_seconds(noting_memory(twin.run(start), resident))
     print(f"{len(seconds)} windows in {seconds.sum():.0f} s")
-    seconds, last = seconds[-20:].mean(), estimates[-20:]
+    seconds = seconds[-20:].mean()
+    last = estimates[-20:]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     state = twin.model.unwrap(twin.truth(options.times[-1]))
     plain = 256 * STEPS * race(twin.model, np.tile(state[:, None], 8), STEPS, plain_members=5)[0]
@@ -89,9 +90,14 @@ def floors(twin: Twin, r: int) -> None:
     for _ in range(5):
         a @ a
     rate = 5 * 2 * 1500**3 / (time.process_time() - began)
-    model, solver = twin.model, twin.model.stepper.solver
-    n, whole, d = model.size, model.output_size, twin.sensors.size
-    snapshots, reduced, q = 48 * STEPS, 1248, min(d, 48 + r)
+    model = twin.model
+    solver = twin.model.stepper.solver
+    n = model.size
+    whole = model.output_size
+    d = twin.sensors.size
+    snapshots = 48 * STEPS
+    reduced = 1248
+    q = min(d, 48 + r)
     kept = 3 * 48 + STEPS  # about three combinations of the steps, and each step's mean
     iterations = solver.iterations / (model.stepper.member_steps / 48)
     entries = solver._inverse.cost * whole + model.problem.residual.stiffness().nnz

@@ -28,7 +28,8 @@ class Twin:
 
     def __init__(self, options: Options, ranks_per_member: int = 1) -> None:
         self.model, self.sensors = make_problem(options, ranks_per_member)
-        self.options, self.truth = options, Truth(self.model)
+        self.options = options
+        self.truth = Truth(self.model)
         self.truth.prepare(options.times)
         self.filter = make_filter(options, self.model, self.sensors, self.truth)
         self.data = list(readings(options, self.sensors, self.truth))
@@ -49,7 +50,8 @@ def launch(script: str, ranks: int, *arguments: object) -> dict[str, float]:
 
 def core_seconds(estimates: Iterator[da.Estimate]) -> tuple[np.ndarray, list[da.Estimate]]:
     """Return the processor time of each window, and the estimates."""
-    clock, kept = [time.process_time()], []
+    clock = [time.process_time()]
+    kept = []
     for estimate in estimates:
         kept.append(estimate)
         clock.append(time.process_time())

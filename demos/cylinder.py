@@ -24,10 +24,13 @@ from ufl import div, dot, dx, grad, inner
 import dolfinx_enkf as da
 
 MESH = Path(__file__).parents[1] / "meshes" / "cylinder.xdmf"
-INLET, WALLS, CYLINDER = 1, 3, 4
+INLET = 1
+WALLS = 3
+CYLINDER = 4
 PROBES = [(0.4, 0.25), (0.6, 0.15), (0.9, 0.25), (1.2, 0.15)]
 WINDOW = 0.05  # time between readings; a pair of vortices is shed in about 0.35
-GUESSED_VISCOSITY, TRUE_VISCOSITY = 1.0e-3, 0.85e-3
+GUESSED_VISCOSITY = 1.0e-3
+TRUE_VISCOSITY = 0.85e-3
 
 
 def navier_stokes(comm: MPI.Intracomm, refinements: int = 0) -> tuple[da.Model, fem.Constant]:
@@ -43,15 +46,19 @@ def navier_stokes(comm: MPI.Intracomm, refinements: int = 0) -> tuple[da.Model, 
     P2 = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
     P1 = basix.ufl.element("Lagrange", "triangle", 1)
     W = fem.functionspace(msh, basix.ufl.mixed_element([P2, P1]))
-    w, w_t = fem.Function(W), fem.Function(W)
-    (u, p), (u_t, _), (v, q) = ufl.split(w), ufl.split(w_t), ufl.TestFunctions(W)
+    w = fem.Function(W)
+    w_t = fem.Function(W)
+    (u, p) = ufl.split(w)
+    (u_t, _) = ufl.split(w_t)
+    (v, q) = ufl.TestFunctions(W)
     nu = fem.Constant(msh, GUESSED_VISCOSITY)
 
     F = dot(u_t + grad(u) * u, v) * dx + nu * inner(grad(u), grad(v)) * dx
     F -= (p * div(v) + q * div(u)) * dx
 
     V, _ = W.sub(0).collapse()
-    inflow, rest = fem.Function(V), fem.Function(V)
+    inflow = fem.Function(V)
+    rest = fem.Function(V)
     inflow.interpolate(lambda x: np.array([6 * x[1] * (0.41 - x[1]) / 0.41**2, 0 * x[1]]))
     bcs = [
         fem.dirichletbc(g, fem.locate_dofs_topological((W.sub(0), V), 1, tags.find(tag)), W.sub(0))

@@ -92,7 +92,8 @@ def main(arguments: list[str] | None = None) -> dict[str, np.ndarray]:
     surrogate = da.AdaptiveBasis(flags.tolerance)
     multilevel = compare(da.MultilevelEnKF, members=(few, many), surrogate=surrogate)
     results = {f"multilevel {few}/{many}": multilevel, f"EnKF {few}": compare(da.EnKF, members=few)}
-    size, seconds = few, results[f"EnKF {few}"][:, :, -1].sum()
+    size = few
+    seconds = results[f"EnKF {few}"][:, :, -1].sum()
     for _ in range(2):  # cost is not quite in proportion to size, so aim twice
         size = max(round(size * multilevel[:, :, -1].sum() / seconds), 2)
         results[f"EnKF {size}"] = compare(da.EnKF, members=size)

@@ -183,7 +183,8 @@ def main() -> None:
         add(f"--{name.replace('_', '-')}", type=kind, help="in place of the size's")
     with usage_errors(parser):
         flags = parser.parse_args()
-        lines, ranks = lines_of(flags), ranks_dividing("--ranks-per-run", flags.ranks_per_run)
+        lines = lines_of(flags)
+        ranks = ranks_dividing("--ranks-per-run", flags.ranks_per_run)
         out = writable_folder(flags.out)
 
     sweep = Sweep(lines, out / "runs", ranks)

@@ -57,7 +57,8 @@ def make_filter(options: Options, model: da.Model, sensors: da.Sensors, truth: T
     else:
         prior = da.priors.InverseLaplacian(model)
 
-    reading, memory = options.choices, options.surrogate == "adaptive"
+    reading = options.choices
+    memory = options.surrogate == "adaptive"
     if options.surrogate == "full":
         surrogate = da.FullOrder()
     elif options.surrogate == "fixed":
@@ -162,7 +163,9 @@ def summarise(out: Path) -> None:
     memory = world.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9)
     history = da.read_history(out)
     if world.rank == 0:
-        error, spread, seconds = history.error.values, history.spread.values, history.seconds.values
+        error = history.error.values
+        spread = history.spread.values
+        seconds = history.seconds.values
         print(f"{len(error)} windows in {seconds.sum():.1f} s on {world.size} rank(s)")
         print(f"  relative error   {error[-1]:.2e} (at first {error[0]:.2e})")
         print(f"  relative spread  {spread[-1]:.2e}")

@@ -24,16 +24,25 @@ from ufl import dot, ds, grad
 import dolfinx_enkf as da
 
 WINDOW = 0.2  # time between readings
-FUEL, AMBIENT = 0.02, 600.0
+FUEL = 0.02
+AMBIENT = 600.0
 
 
 def combustion(comm: MPI.Intracomm, cells: int) -> da.Model:
     """Return the model on a cube with ``cells`` divisions along each edge."""
     msh = mesh.create_unit_cube(comm, cells, cells, cells)
     V = fem.functionspace(msh, ("Lagrange", 1, (2,)))
-    u, u_t = fem.Function(V), fem.Function(V)
-    (c, T), (c_t, T_t), (v, w) = u, u_t, ufl.TestFunction(V)
-    D, kappa, h, A, E, Q = 0.02, 0.02, 0.005, 3000.0, 6000.0, 7500.0
+    u = fem.Function(V)
+    u_t = fem.Function(V)
+    (c, T) = u
+    (c_t, T_t) = u_t
+    (v, w) = ufl.TestFunction(V)
+    D = 0.02
+    kappa = 0.02
+    h = 0.005
+    A = 3000.0
+    E = 6000.0
+    Q = 7500.0
     dx = ufl.dx(degree=2)
 
     r = A * c * ufl.exp(-E / T)

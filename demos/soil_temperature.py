@@ -71,7 +71,8 @@ def parse_arguments() -> argparse.Namespace:
 
 def write_synthetic(args: argparse.Namespace, diffusivity: float = 0.03) -> Path:
     """Write a season of readings of the exact solution for a yearly, a weekly and a daily wave."""
-    days, z = np.arange(0, 120, 0.125)[:, None], np.array(args.depths) / 100
+    days = np.arange(0, 120, 0.125)[:, None]
+    z = np.array(args.depths) / 100
     values = 8 + np.random.default_rng(args.seed).normal(0, args.sensor_std, (len(days), len(z)))
     for amplitude, period in [(12, 365.25), (3, 7), (4, 1)]:
         damping = np.sqrt(diffusivity * period / np.pi)
@@ -110,7 +111,9 @@ def build_filter(args: argparse.Namespace, depths: np.ndarray, data: Observation
     z = column.geometry.x[:, 0]
     z[:] = BOTTOM * np.expm1(3.5 * z) / np.expm1(3.5)  # cells grow from 2 cm to 70 cm
     V = fem.functionspace(column, ("Lagrange", 1))
-    T, T_t, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    T = fem.Function(V)
+    T_t = fem.Function(V)
+    v = ufl.TestFunction(V)
     topsoil, subsoil, q = (
         fem.Constant(column, x) for x in (args.diffusivity, args.diffusivity, 0.0)
     )
@@ -146,7 +149,8 @@ def build_filter(args: argparse.Namespace, depths: np.ndarray, data: Observation
 
 def interpolated(depths: np.ndarray, values: np.ndarray, used: np.ndarray) -> np.ndarray:
     """Return what straight lines between the assimilated readings give at every depth."""
-    result, order = np.full(values.shape, np.nan), np.argsort(depths)
+    result = np.full(values.shape, np.nan)
+    order = np.argsort(depths)
     for row, readings in zip(result, values, strict=True):
         known = order[(used & np.isfinite(readings))[order]]
         if len(known):
@@ -157,8 +161,10 @@ def interpolated(depths: np.ndarray, values: np.ndarray, used: np.ndarray) -> np
 def score(depths: np.ndarray, used: np.ndarray, values: np.ndarray, moments: np.ndarray) -> None:
     """Print the errors at the held-out depths, after the first twelfth of the record."""
     skip = len(values) // 12
-    values, (mean, std) = values[skip:], moments[:, skip:]
-    errors, simple = mean - values, interpolated(depths, values, used) - values
+    values = values[skip:]
+    (mean, std) = moments[:, skip:]
+    errors = mean - values
+    simple = interpolated(depths, values, used) - values
     counted = np.isfinite(simple) & ~used
     rows = {f"{100 * z:g} cm": counted & (depths == z) for z in depths} | {"held out": counted}
     print(f"{'':>9}  RMSE/K  interpolation/K  in 90% band")
@@ -184,7 +190,8 @@ def draw(readings: Observations, shown: np.ndarray, moments: np.ndarray, path: P
 
 def main(args: argparse.Namespace) -> None:
     """Assimilate the chosen depths, and compare with the others."""
-    depths, used = np.array(args.depths) / 100, np.isin(args.depths, args.assimilate)
+    depths = np.array(args.depths) / 100
+    used = np.isin(args.depths, args.assimilate)
     readings = read(args, used)
     data = replace(
         readings, names=tuple(np.array(readings.names)[used]), values=readings.values[:, used]

@@ -37,9 +37,13 @@ def heat_equation(comm: MPI.Intracomm, cells: int) -> tuple[da.Model, fem.Functi
     """Return the model and its conductivity."""
     msh = mesh.create_unit_square(comm, cells, cells)
     V = fem.functionspace(msh, ("Lagrange", 1))
-    u, u_t, k, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    u = fem.Function(V)
+    u_t = fem.Function(V)
+    k = fem.Function(V)
+    v = ufl.TestFunction(V)
     k.x.array[:] = GUESS
-    t, x = fem.Constant(msh, 0.0), ufl.SpatialCoordinate(msh)
+    t = fem.Constant(msh, 0.0)
+    x = ufl.SpatialCoordinate(msh)
     r = x - ufl.as_vector([2 + ufl.cos(2 * np.pi * t), 2 + ufl.sin(2 * np.pi * t)]) / 4
     f = 20 * ufl.exp(-dot(r, r) / 0.02)
 

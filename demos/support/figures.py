@@ -51,7 +51,8 @@ def summarised(history: pd.DataFrame) -> pd.DataFrame:
 
 def draw_histories(history: pd.DataFrame) -> Figure:
     """Draw error, basis size and cost against the window, with a column for each panel."""
-    panels, labels = history.groupby("panel", sort=False), list(history.label.unique())
+    panels = history.groupby("panel", sort=False)
+    labels = list(history.label.unique())
     figure = Figure(figsize=(4.8 * len(panels), 9.5), layout="constrained")
     grid = figure.subplots(
         len(ROWS), len(panels), sharex=True, sharey="row", height_ratios=(2, 1, 1, 1), squeeze=False
@@ -89,7 +90,8 @@ def draw_costs(summary: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(11, 4), layout="constrained")
     row = figure.subplots(1, len(COSTS), sharey=True)
     for number, (name, sizes) in enumerate(summary.groupby("panel", sort=False)):
-        whole, colour = sizes[sizes.lost == 0], "black" if name == "default" else f"C{number}"
+        whole = sizes[sizes.lost == 0]
+        colour = "black" if name == "default" else f"C{number}"
         lost = ", ".join(sizes.members[sizes.lost > 0])
         label = f"{name} (lost with {lost})" if lost else name
         bars = [whole.error - whole.error_low, whole.error_high - whole.error]

@@ -158,7 +158,8 @@ def read_flags(description: str | None) -> tuple[Options, argparse.Namespace]:
 
 
 def _results_folder(flags: argparse.Namespace, options: Options) -> Path:
-    world, folder = MPI.COMM_WORLD, flags.out
+    world = MPI.COMM_WORLD
+    folder = flags.out
     if folder is None and (flags.resume or flags.overwrite):
         raise ValueError("--resume and --overwrite need --out, to say which run is meant")
     with together(world):

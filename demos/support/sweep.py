@@ -60,7 +60,9 @@ class Sweep:
     """
 
     def __init__(self, lines: list[Line], folder: Path, ranks_per_run: int = 1) -> None:
-        self.lines, self._root, self._team = lines, folder, da.split(world, ranks_per_run)
+        self.lines = lines
+        self._root = folder
+        self._team = da.split(world, ranks_per_run)
 
     def folder(self, options: Options) -> Path:
         """Return where a run is kept."""
@@ -109,7 +111,8 @@ class Sweep:
     def _announce(self, runs: list[Options]) -> None:
         """Print the expected time, for runs that are sorted with the longest first."""
         _, truth = self._problem(runs[0])
-        unit, times = _seconds_per_window(truth.model, 16), set(runs[0].times)
+        unit = _seconds_per_window(truth.model, 16)
+        times = set(runs[0].times)
         if any(run.prior == "invariant" or run.surrogate == "fixed" for run in runs):
             times.update(runs[0].late_times)
         spin_up = truth.missing(times) * _seconds_per_window(truth.model, 1)
@@ -138,7 +141,9 @@ class Sweep:
 
     def _run(self, options: Options) -> str:
         """Do a run, or the rest of one, and return its outcome."""
-        (sensors, truth), folder, team = self._problem(options), self.folder(options), self._team
+        (sensors, truth) = self._problem(options)
+        folder = self.folder(options)
+        team = self._team
         truth.prepare(options.times)
         interrupted = team.bcast(any(folder.glob("checkpoint*.h5")))
         run = da.record(

@@ -44,7 +44,9 @@ class Truth:
     def __init__(
         self, model: da.Model, world: MPI.Intracomm = MPI.COMM_WORLD, **parameters: Any
     ) -> None:
-        self.model, self.world, self._parameters = model, world, parameters
+        self.model = model
+        self.world = world
+        self._parameters = parameters
         self._leads = model.comm.bcast(world.rank) == 0
         pieces = model.comm.allgather(np.rint(model.positions * 2**30).astype(np.int64))
         nodes = np.vstack(pieces)
@@ -96,7 +98,8 @@ class Truth:
         with tqdm(total=_length(legs), desc=title, disable=silent, mininterval=2) as bar:
             for start, end in legs:
                 if start is None:
-                    start, state = 0, qge.stationary_state(self.model, **self._parameters)
+                    start = 0
+                    state = qge.stationary_state(self.model, **self._parameters)
                     self._write(0, state)
                 else:
                     values = comm.bcast(self._read(start) if comm.rank == 0 else None)
@@ -140,7 +143,8 @@ class Truth:
             content = self._path(time).read_bytes()
         except OSError:
             return None
-        checksum, data = content[:32], content[32:]
+        checksum = content[:32]
+        data = content[32:]
         return np.frombuffer(data, "<f8") if checksum == self._checksum(time, data) else None
 
     def _write(self, time: int, state: fem.Function) -> None:

@@ -81,7 +81,8 @@ class Covariance:
         ensembles = sorted((e for _, e in self.terms), key=lambda e: len(e.values))
         # Frames from one basis are nested, so the largest spans the others.
         spans = {e.basis or e: e.frame_readings for e in ensembles if e.frame_readings is not None}
-        framed, rest = list(spans.values()), [e for e in ensembles if e.frame_readings is None]
+        framed = list(spans.values())
+        rest = [e for e in ensembles if e.frame_readings is None]
         if sum(f.shape[1] for f in framed) + sum(e.size for e in rest) > most:
             return None
         return np.hstack([*framed, *(self.groups.gather(e.reading_anomalies) for e in rest)])
@@ -100,7 +101,8 @@ class Covariance:
             else:  # each group takes some columns of the small covariance
                 columns = self.groups.part(len(e.values))
                 small = self.groups.sum(e.moments.copy())
-                left, right = e.frame[:, columns], e.frame @ small[:, columns]
+                left = e.frame[:, columns]
+                right = e.frame @ small[:, columns]
             images = [left, *(inner.apply(left) for inner in inners)]
             sums = np.array([np.einsum("ij,ij->i", image, right) for image in images])
             rows += weight / (e.size - 1) * sums

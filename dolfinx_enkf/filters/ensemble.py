@@ -110,7 +110,8 @@ class Ensemble:
         mine = self.groups.share(len(numbers))
         values = np.empty((len(self.values), len(mine)))
         for part in blocks.batches(len(numbers), _BATCH):
-            places, local = np.arange(part.start, part.stop), numbers[part] - self.members.start
+            places = np.arange(part.start, part.stop)
+            local = numbers[part] - self.members.start
             held = (local >= 0) & (local < len(self.members))
             block = np.zeros((len(self.values), len(places)))
             block[:, held] = self.values[:, local[held]]
@@ -131,7 +132,8 @@ class Ensemble:
         if self.frame is None or 2 * self.size < len(self.values):
             values = basis.project(self.lift(self.values) - offset, size)
         else:
-            dot, dual = self.groups.dot, basis.dual[:, :size]
+            dot = self.groups.dot
+            dual = basis.dual[:, :size]
             values = dot(dual, self.frame) @ self.values + dot(dual, self.origin - offset)
         return Ensemble(self.groups, self.size, values, basis.modes[:, :size], offset, basis)
 
@@ -162,7 +164,8 @@ class Ensemble:
         """Add ``directions @ amounts``, without leaving reduced coordinates."""
         if self.frame is None:
             return self.with_values(self.values + directions @ amounts)
-        values, frame = np.vstack([self.values, amounts]), np.hstack([self.frame, directions])
+        values = np.vstack([self.values, amounts])
+        frame = np.hstack([self.frame, directions])
         return Ensemble(self.groups, self.size, values, frame, self.offset)
 
     def with_anomalies(self, linear_map: Callable[[Array], Array]) -> "Ensemble":

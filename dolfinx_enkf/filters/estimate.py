@@ -123,7 +123,8 @@ class Estimate(Diagnostics):
             quantity: A UFL integral of ``u``, a list of them, sensors, or a function that takes a
                 state. A single integral or value gives numbers, and the others give arrays.
         """
-        setup, sensors = self._setup, as_sensors(self._setup.model, quantity, self.mean)
+        setup = self._setup
+        sensors = as_sensors(self._setup.model, quantity, self.mean)
         if sensors.model is not setup.model:
             raise ValueError("the sensors were built on another model than the filter's")
         levels = self.kept().widened(self._seed).levels
@@ -158,7 +159,8 @@ class Estimate(Diagnostics):
 
     def _by_rows(self, truth: Any) -> tuple[Array, Array]:
         """Return all members and the truth for this rank's share of the rows that vary."""
-        model, groups = self._setup.model, self._setup.groups
+        model = self._setup.model
+        groups = self._setup.groups
         principal = self.kept().widened(self._seed).levels[0].principal
         rows = np.sort(model.state_rows)
         members = groups.transpose(principal.lift(principal.values)[rows])

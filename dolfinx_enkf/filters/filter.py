@@ -86,15 +86,20 @@ class Filter(ABC):
     ) -> None:
         abort_on_uncaught_error()
         arguments.check_problem(model, sensors, prior, model_noise, comm)
-        self.model, self.sensors, self.prior, self.comm = model, sensors, prior, comm
-        self.members, self.seed = self._sizes(members), checks.whole("seed", seed, 0)
+        self.model = model
+        self.sensors = sensors
+        self.prior = prior
+        self.comm = comm
+        self.members = self._sizes(members)
+        self.seed = checks.whole("seed", seed, 0)
         self.inflation = arguments.inflations(inflation)
         self.as_published = not any(isinstance(one, Hybrid) for one in self.inflation)
         self.analysis = arguments.optional("analysis", analysis, Update) or Stochastic()
         self.localisation = arguments.optional("localisation", localisation, GaspariCohn)
         self.outliers = arguments.optional("outliers", outliers, Outliers)
         self.surrogate = arguments.surrogate_for(surrogate, model, len(self.members))
-        self.model_noise, self._hooks = model_noise, Hooks(after_analysis, model)
+        self.model_noise = model_noise
+        self._hooks = Hooks(after_analysis, model)
         self.setup = Setup(model, sensors, prior, Groups(comm, model.comm), self.covariance)
         arguments.check_run(self.setup, self.members, self.seed, self.analysis, self.inflation)
         for each in (model, *coarse_models(self.surrogate)):
@@ -185,7 +190,8 @@ class Filter(ABC):
             estimate: Where to start: an estimate, or the state from :func:`read_checkpoint`.
             times: One time or several, in order, and none before that of ``estimate``.
         """
-        state, nothing = self._own(estimate), np.full(self.sensors.size, np.nan)
+        state = self._own(estimate)
+        nothing = np.full(self.sensors.size, np.nan)
         rows = [(time, nothing) for time in (times if np.iterable(times) else [times])]
         checked = stream.checked(rows, self.setup, state.time, "the estimate's time")
         return self._run(state, checked, keep_members=True)
@@ -196,7 +202,8 @@ class Filter(ABC):
         """Forecast and analyse in turn, from a state or from the prior at some time."""
         watch = self.setup.watch
         for time, data in rows:
-            began, report = clock.perf_counter(), Report()
+            began = clock.perf_counter()
+            report = Report()
             if not isinstance(state, State):
                 state = self._initial(time if state is None else state, first_data=time)
             if state.unresolved is not None and np.isnan(data).all():
@@ -234,7 +241,8 @@ class Filter(ABC):
         return state
 
     def _draw(self, level: int, time: float) -> Ensemble:
-        groups, size = self.setup.groups, self.members[level]
+        groups = self.setup.groups
+        size = self.members[level]
         rngs = Streams(self.seed).generators(f"prior {level}", groups.share(size))
         parameters = self.prediction.parameters
         with together(groups.peers):

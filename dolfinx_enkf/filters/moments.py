@@ -32,7 +32,8 @@ def measured(setup: Setup, state: State, share: float) -> tuple[State, Spread]:
             f"the members are not finite after the analysis at time {state.time:g}: check the "
             "size and units of the data"
         )
-    basis, old = state.basis, state.weights
+    basis = state.basis
+    old = state.weights
     weights = setup.weights(of_members, state.levels[0].principal.mean(), old)
     if basis is not None and (old is None or not np.array_equal(weights, old)):
         basis = Basis.spanning(basis.modes, setup.inner_product(weights), basis.sizes)
@@ -42,7 +43,8 @@ def measured(setup: Setup, state: State, share: float) -> tuple[State, Spread]:
 
 def reading_moments(setup: Setup, levels: Levels) -> tuple[Array, Array]:
     """Return the mean and standard deviation of the readings of observed levels."""
-    covariance, principal = setup.covariance(levels), levels[0].principal
+    covariance = setup.covariance(levels)
+    principal = levels[0].principal
     variances = covariance.reading_variances()
     if not covariance.definite:
         variances = np.where(variances > 0, variances, cov(principal).reading_variances())
@@ -54,7 +56,8 @@ def output_moments(setup: Setup, state: State, spread: Spread, seed: int) -> tup
 
     Algebraic fields are computed for the mean state, and their variance from a few members.
     """
-    model, groups = setup.model, setup.groups
+    model = setup.model
+    groups = setup.groups
     block = state.levels[0].principal.mean()
     derived = groups.mesh.allreduce(model.output_size - model.size) > 0
     if derived:
@@ -65,7 +68,8 @@ def output_moments(setup: Setup, state: State, spread: Spread, seed: int) -> tup
         outputs = model.outputs(block, state.time)
     variance = np.zeros(len(outputs))
     if derived:
-        changes, count = outputs[:, 1:] - outputs[:, :1], min(_DERIVED, principal.size)
+        changes = outputs[:, 1:] - outputs[:, :1]
+        count = min(_DERIVED, principal.size)
         sums = groups.sum([changes.sum(axis=1), (changes**2).sum(axis=1)])
         variance = (sums[1] - sums[0] ** 2 / count) / (count - 1)
     variance[model.output_rows] = spread.pointwise

@@ -68,7 +68,8 @@ class MultilevelEnKF(HierarchicalFilter):
 
     def _terms(self, levels: Levels) -> Iterator[tuple[float, Ensemble]]:
         """Yield the telescoping sum. Pooled, a term's weight is the share of members from it on."""
-        everyone, weight = sum(level.principal.size for level in levels), 1.0
+        everyone = sum(level.principal.size for level in levels)
+        weight = 1.0
         for level in levels:
             yield weight, level.principal
             if level.control is not None:

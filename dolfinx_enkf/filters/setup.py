@@ -55,13 +55,15 @@ class Setup:
     def norms(self) -> list[InnerProduct]:
         """L2, and then the model's inner product if that is another."""
         model = self.model
-        mass, inner = model.mass, model.inner_product
+        mass = model.mass
+        inner = model.inner_product
         same = not model.comm.allreduce(int(mass is not inner and (mass != inner).nnz))
         return [InnerProduct(matrix, model.comm) for matrix in ([mass] if same else [mass, inner])]
 
     def observe(self, ensemble: Ensemble, time: float, sensors: Sensors | None = None) -> Ensemble:
         """Return the ensemble with its members' readings."""
-        sensors, frame_readings = self.sensors if sensors is None else sensors, None
+        sensors = self.sensors if sensors is None else sensors
+        frame_readings = None
         frame = ensemble.frame
         with together(self.groups.peers):
             if frame is None and sensors.matrix is not None:
@@ -111,7 +113,8 @@ class Setup:
 
     def distance(self, level: Level) -> float:
         """Return the root mean square L2 distance between principal and control members."""
-        principal, control = level.principal, level.control
+        principal = level.principal
+        control = level.control
         if control is None or control is principal:
             return 0.0
         gaps = principal.lift(principal.values) - control.lift(control.values)

@@ -100,7 +100,8 @@ class Costs:
     def sizes(self, seconds: float, readings: float) -> tuple[tuple[int, int], float] | None:
         """Return the best sizes and their worth, or ``None`` if the time is too short for any."""
         numerators = np.array([1 + 2 * readings * self.variance, readings])
-        costs, left = np.array([self.full + self.cheap, self.cheap]), seconds - self.fixed
+        costs = np.array([self.full + self.cheap, self.cheap])
+        left = seconds - self.fixed
         shares = np.sqrt(numerators / costs)
         first = int(np.clip(left * shares[0] / (shares @ costs), _FEWEST, checks.MAX_MEMBERS))
         second = min(int((left - first * costs[0]) / costs[1]), checks.MAX_MEMBERS)
@@ -200,7 +201,8 @@ class _Pilot:
 
 def _error_variance(enkf: Filter, estimate: Estimate) -> float:
     """Return the variance of the surrogate's error after an analysis, over that of the state."""
-    level, setup = estimate.kept().levels[0], enkf.setup
+    level = estimate.kept().levels[0]
+    setup = enkf.setup
     assert level.control is not None
     error = setup.l2(setup.variances(level.principal - level.control))
     if enkf.prediction.held_out:  # the basis has learnt from the control members

@@ -25,7 +25,8 @@ def write_checkpoint(
     Raises:
         FileExistsError: If the file exists, and ``overwrite`` is not set.
     """
-    file, groups = Path(path), enkf.setup.groups
+    file = Path(path)
+    groups = enkf.setup.groups
     if groups.agreed(file.exists) and not overwrite:
         raise FileExistsError(f"{file} exists: pass overwrite=True to replace it")
     write_state(file, enkf, estimate.kept(), RowOrder(enkf.model, groups))
@@ -124,7 +125,8 @@ def _ensemble(store: Store, name: str, size: int, groups: Groups) -> Ensemble:
     if _holds(store, f"{name}/states"):
         return Ensemble(groups, size, store.block(f"{name}/states", members=True))
     values = store.block(f"{name}/coordinates", members=True, rows=False)
-    frame, offset = store.block(f"{name}/frame"), store.block(f"{name}/offset")
+    frame = store.block(f"{name}/frame")
+    offset = store.block(f"{name}/offset")
     return Ensemble(groups, size, values, frame, offset)
 
 

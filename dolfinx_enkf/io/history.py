@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
-HISTORY, READINGS, SETTINGS = "history.csv", "readings.csv", "settings.json"
+HISTORY = "history.csv"
+READINGS = "readings.csv"
+SETTINGS = "settings.json"
 _SEPARATORS = re.compile(r'[\x00-\x1f",;|%]')  # some spreadsheet would start a new cell there
 _BY_SENSOR = ("observed", "predicted", "predicted_std", "innovation", "sensor_std", "outlier")
 
@@ -61,7 +63,8 @@ def history_row(
 
 def reading_rows(estimate: Estimate, sensor_std: Array) -> list[dict[str, Any]]:
     """Return how each sensor's reading compared with its forecast."""
-    observed, outlier = estimate.predicted + estimate.innovation, estimate.rejected.astype(int)
+    observed = estimate.predicted + estimate.innovation
+    outlier = estimate.rejected.astype(int)
     forecast = estimate.predicted, estimate.predicted_std, estimate.innovation
     columns = np.broadcast_arrays(observed, *forecast, sensor_std, outlier)
     when = {"window": estimate.window, "time": estimate.time}

@@ -224,7 +224,9 @@ def read_observations(
         sensors, names = _sensor_codes(table, named[0])
         picked = match(chosen, names, table.source, "sensor") or list(range(len(names)))
     else:
-        sensors, names, picked = np.zeros(len(table.cells), int), table.labels, readings
+        sensors = np.zeros(len(table.cells), int)
+        names = table.labels
+        picked = readings
     decimal = decimal_mark(table, clock + readings, decimal)
     times, start, unit = read_times(
         table,
@@ -239,7 +241,9 @@ def read_observations(
     )
     if named:
         keep = np.isin(sensors, picked)
-        table, times, sensors = table.select(keep), times[keep], sensors[keep]
+        table = table.select(keep)
+        times = times[keep]
+        sensors = sensors[keep]
         check_cells(table.source, len(np.unique(times)) * len(picked))
     advice = "If it means not measured, add it to missing=."
     if not named and not chosen:

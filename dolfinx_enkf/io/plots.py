@@ -101,7 +101,9 @@ def sensors(
         figure, panels = _panels(len(chosen), 1 + (len(chosen) > 3), 5.5, 2.2)
         for panel, number in zip(panels, chosen, strict=True):
             one = data.isel(sensor=number)
-            times, observed, out = one["time"].values, one["observed"].values, one["outlier"] > 0
+            times = one["time"].values
+            observed = one["observed"].values
+            out = one["outlier"] > 0
             std = np.hypot(one["predicted_std"].values, one["sensor_std"].values)
             band(panel, times, one["predicted"].values, std, level=level, label="forecast")
             panel.plot(times[~out], observed[~out], "k.", markersize=3, label="reading")
@@ -142,7 +144,8 @@ def history(
         for panel, drawer in zip(panels, drawers, strict=False):
             drawer(panel, data)
         for panel, name in zip(panels[len(drawers) :], constants, strict=False):
-            mean, std = data[f"mean_{name}"].values, data[f"std_{name}"].values
+            mean = data[f"mean_{name}"].values
+            std = data[f"std_{name}"].values
             band(panel, data["time"].values, mean, std, positive=is_positive(data, name))
             panel.set_title(f"{name}, with its 90% band", parse_math=False)
         for panel in panels:
@@ -167,10 +170,12 @@ def band(
     With ``positive``, it is the band of a log-normal distribution with that mean and deviation.
     """
     reach = special.ndtri(0.5 + checks.within("level", level, 0.0, 0.999999) / 2)
-    middle, width = np.asarray(mean), np.asarray(std)
+    middle = np.asarray(mean)
+    width = np.asarray(std)
     if positive:
         variance = np.log1p((width / middle) ** 2)
-        middle, width = np.log(middle) - variance / 2, np.sqrt(variance)
+        middle = np.log(middle) - variance / 2
+        width = np.sqrt(variance)
     edges = [middle - reach * width, middle + reach * width]
     (line,) = panel.plot(x, mean, linewidth=1, label=label)
     style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
@@ -184,7 +189,8 @@ def _draw_field(figure: "Figure", panel: "Axes", axes: list[Array], values: Arra
         panel.plot(axes[0], values)
         return
     finite = values[np.isfinite(values)]
-    low, high = finite.min(initial=0), finite.max(initial=0)
+    low = finite.min(initial=0)
+    high = finite.max(initial=0)
     style: dict[str, Any] = {"cmap": "viridis"}
     if min(-low, high) > 0.1 * max(-low, high):  # both signs matter, so zero is white
         style = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}

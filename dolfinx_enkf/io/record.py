@@ -119,8 +119,11 @@ class _Plan:
 
 class _Recorder:
     def __init__(self, enkf: Filter, out: Path, plan: _Plan) -> None:
-        self.folder, self._enkf, self._plan = Folder(out, enkf), enkf, plan
-        self._groups, self._series = enkf.setup.groups, None
+        self.folder = Folder(out, enkf)
+        self._enkf = enkf
+        self._plan = plan
+        self._groups = enkf.setup.groups
+        self._series = None
         if plan.fields_every and isinstance(enkf.model, Model):
             self._series = FieldSeries(out, enkf.model, self._groups)
         self._unsaved: State | None = None
@@ -130,8 +133,11 @@ class _Recorder:
         self, estimates: Iterator[Estimate], state: State | None, settings: dict[str, Any]
     ) -> Iterator[Estimate]:
         # Nothing collective may happen on the way out: an exception may be on one rank only.
-        plan, folder, comm = self._plan, self.folder, self._enkf.comm
-        style, done = plan.style if comm.rank == 0 else "off", state.window if state else 0
+        plan = self._plan
+        folder = self.folder
+        comm = self._enkf.comm
+        style = plan.style if comm.rank == 0 else "off"
+        done = state.window if state else 0
         with (
             closing(folder),
             StopRequests(comm) as requests,
@@ -156,15 +162,18 @@ class _Recorder:
     def _save(self) -> None:
         if self._unsaved is not None:
             self.folder.save(self._unsaved)
-            self._unsaved, self._saved_at = None, time.monotonic()
+            self._unsaved = None
+            self._saved_at = time.monotonic()
 
     def _checkpoint_is_due(self, state: State) -> bool:
-        plan, waited = self._plan, time.monotonic() - self._saved_at
+        plan = self._plan
+        waited = time.monotonic() - self._saved_at
         counted = plan.checkpoint_every is not None and state.window % plan.checkpoint_every == 0
         return counted or self._groups.agreed(lambda: waited >= plan.checkpoint_seconds)
 
     def _write(self, estimate: Estimate) -> dict[str, Any]:
-        parameters, every = estimate.parameters, self._plan.fields_every
+        parameters = estimate.parameters
+        every = self._plan.fields_every
         row = history_row(estimate, parameters, *self._error_and_norm(estimate))
         if self._series is not None and every and estimate.window % every == 0:
             self._series.add(estimate, parameters)
@@ -172,7 +181,8 @@ class _Recorder:
         return row
 
     def _error_and_norm(self, estimate: Estimate) -> tuple[float, float | None]:
-        truth, setup = self._plan.truth, self._enkf.setup
+        truth = self._plan.truth
+        setup = self._enkf.setup
         if truth is None:
             return math.nan, None
         with together(self._groups.peers):

@@ -62,7 +62,8 @@ def model(
     """
     linear = basix.ufl.element("Lagrange", domain.basix_cell(), 1)
     V = fem.functionspace(domain, basix.ufl.mixed_element([linear, linear]))
-    u, u_t = fem.Function(V), fem.Function(V)
+    u = fem.Function(V)
+    u_t = fem.Function(V)
     omega, psi = ufl.split(u)
     eta, xi = ufl.TestFunctions(V)
     Ro, viscosity = (fem.Constant(domain, float(c)) for c in (rossby, rossby / reynolds))

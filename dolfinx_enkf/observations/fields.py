@@ -37,9 +37,11 @@ class FieldSensors(Sensors):
 
     def _describe(self, scalars: Sequence[Any], *, affine: bool) -> None:
         """Note what some lowered scalar expressions of the model's ``u`` read."""
-        model, structure = self.model, self.model.problem.structure
+        model = self.model
+        structure = self.model.problem.structure
         read = _fields_read(model, scalars)
-        slaved, multiplier = structure.slaved[read].any(), structure.multiplier[read].any()
+        slaved = structure.slaved[read].any()
+        multiplier = structure.multiplier[read].any()
         data = _data(scalars)
         self._algebraic = bool(slaved or multiplier)
         self._steady = all(x is model.u for x in data)

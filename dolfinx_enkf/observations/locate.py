@@ -84,8 +84,10 @@ def locate(space: fem.FunctionSpace, points: Array) -> Located:
     Raises:
         ValueError: On every rank, if a point is outside the mesh.
     """
-    mesh, cells = space.mesh, owned_cells(space)
-    dimension, x = mesh.geometry.dim, mesh.geometry.x
+    mesh = space.mesh
+    cells = owned_cells(space)
+    dimension = mesh.geometry.dim
+    x = mesh.geometry.x
     original = cell_numbers(mesh)
     first = np.full(len(points), _NOWHERE)
     found = np.zeros(len(points), dtype=np.int32)
@@ -102,7 +104,9 @@ def locate(space: fem.FunctionSpace, points: Array) -> Located:
                 nodes = corners[cell]
                 inside = _pull_back(mesh, point[:dimension], nodes[:, :dimension], sizes[cell])
                 if inside is not None and not point[dimension:].any():
-                    first[number], found[number], reference[number] = original[cell], cell, inside
+                    first[number] = original[cell]
+                    found[number] = cell
+                    reference[number] = inside
                     break
     winner = first.copy()
     mesh.comm.Allreduce(MPI.IN_PLACE, winner, MPI.MIN)
@@ -116,7 +120,8 @@ def locate(space: fem.FunctionSpace, points: Array) -> Located:
 
 def _pull_back(mesh: Mesh, point: Array, nodes: Array, size: float) -> Array | None:
     """Return a point's reference coordinates, or ``None`` if it is not in the cell."""
-    cmap, cell_type = mesh.geometry.cmaps[0], mesh.basix_cell()
+    cmap = mesh.geometry.cmaps[0]
+    cell_type = mesh.basix_cell()
     nodes = np.ascontiguousarray(nodes - point)  # centred, to keep digits far from the origin
     try:
         reference = cmap.pull_back(np.zeros((1, len(point))), nodes)
@@ -124,7 +129,8 @@ def _pull_back(mesh: Mesh, point: Array, nodes: Array, size: float) -> Array | N
         return None
     if np.linalg.norm(cmap.push_forward(reference, nodes)) > 1e-6 * size:
         return None
-    corners, facets = basix.geometry(cell_type), basix.topology(cell_type)[-2]
+    corners = basix.geometry(cell_type)
+    facets = basix.topology(cell_type)[-2]
     anchors = corners[[facet[0] for facet in facets]]
     if len(corners) == 2:
         normals = np.array([[-1.0], [1.0]])

@@ -13,7 +13,8 @@ class Noise:
     """Gaussian errors with the given standard deviations and, optionally, correlations."""
 
     def __init__(self, std: Array, correlation: Array | None = None) -> None:
-        self.std, self.correlation = std, correlation
+        self.std = std
+        self.correlation = correlation
 
     @classmethod
     def checked(cls, size: int, std: ArrayLike | None, covariance: ArrayLike | None) -> "Noise":

@@ -56,7 +56,8 @@ class PointSensors(FieldSensors):
         names = None
         if isinstance(points, SensorTable):
             std = points.std if std is None and covariance is None else std
-            names, points = points.names, points.points
+            names = points.names
+            points = points.points
         self.points = as_points(points, model.function_space.mesh.geometry.dim, "points")
         field = model.u if field is None else field
         if not isinstance(field, ufl.core.expr.Expr):
@@ -85,7 +86,8 @@ class PointSensors(FieldSensors):
         tables: dict[tuple[int, int], list[sparse.csr_array | None]] = {}
         maps = {}
         for leaf in (leaf for leaf in leaves if isinstance(leaf.terminal, fem.Function)):
-            space, key = leaf.terminal.function_space, (id(leaf.terminal), leaf.order)
+            space = leaf.terminal.function_space
+            key = (id(leaf.terminal), leaf.order)
             if key not in tables:
                 tables[key] = located.evaluation(space, leaf.order)
             if (table := tables[key][leaf.component]) is None:
@@ -100,7 +102,8 @@ class PointSensors(FieldSensors):
         return self._evaluate(lambda leaf: self._value(leaf, outputs), outputs.shape[1])
 
     def _derivative(self) -> sparse.csr_array:
-        model, repeats = self.model, len(self._scalars)
+        model = self.model
+        repeats = len(self._scalars)
         own = [leaf for leaf in self._maps if leaf.terminal is model.u]
         probes = dict(zip(own, np.eye(len(own) + 1)[1:], strict=True))
         unused = np.zeros((0, 1))
@@ -123,7 +126,8 @@ class PointSensors(FieldSensors):
 
     def _value(self, leaf: Leaf, outputs: Array) -> Any:
         """Return a leaf's values, by point and member."""
-        model, terminal = self.model, leaf.terminal
+        model = self.model
+        terminal = leaf.terminal
         if isinstance(terminal, ufl.SpatialCoordinate):
             return self.points[:, [leaf.component]]
         slot = self._slots.get(id(terminal))

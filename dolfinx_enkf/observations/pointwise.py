@@ -86,7 +86,8 @@ def _leaf(node: Any) -> Leaf:
         node, indices = node.ufl_operands
         component = int(np.ravel_multi_index(tuple(map(int, indices)), node.ufl_shape))
     while isinstance(node, classes.Grad):
-        node, order = node.ufl_operands[0], order + 1
+        node = node.ufl_operands[0]
+        order = order + 1
     if not isinstance(node, classes.Coefficient | classes.Constant | classes.SpatialCoordinate):
         raise ValueError(f"a point sensor cannot evaluate {type(node).__name__}; use FormSensors")
     return Leaf(node, order, component)

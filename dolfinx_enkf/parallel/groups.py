@@ -64,7 +64,8 @@ class Groups:
     """
 
     def __init__(self, world: MPI.Intracomm, mesh: MPI.Intracomm) -> None:
-        self.world, self.mesh = world, mesh
+        self.world = world
+        self.mesh = mesh
         if mesh.size > world.size or len(set(world.allgather(mesh.size))) > 1:
             raise ValueError(
                 "the mesh's communicator must cut the filter's into equal groups: "
@@ -87,7 +88,8 @@ class Groups:
 
     def share(self, count: int) -> range:
         """Return this group's share of ``count`` items. It may be empty."""
-        rank, size = self.peers.rank, self.peers.size
+        rank = self.peers.rank
+        size = self.peers.size
         return range(-(-rank * count // size), -(-(rank + 1) * count // size))
 
     def part(self, count: int) -> slice:

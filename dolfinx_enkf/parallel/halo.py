@@ -20,7 +20,9 @@ class Halo:
     """
 
     def __init__(self, comm: MPI.Intracomm, owned: int, ghosts: Indices) -> None:
-        self.comm, self.owned, self.size = comm, owned, owned + len(ghosts)
+        self.comm = comm
+        self.owned = owned
+        self.size = owned + len(ghosts)
         starts = np.concatenate([[0], np.cumsum(comm.allgather(owned))])
         self.start = int(starts[comm.rank])
         self.indices = np.concatenate([self.start + np.arange(owned), ghosts]).astype(np.int64)

@@ -38,7 +38,9 @@ class Constraints:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._layout, self._residual = problem, problem.layout, problem.residual
+        self._problem = problem
+        self._layout = problem.layout
+        self._residual = problem.residual
         structure = problem.structure
         self._differential = structure.rows(structure.differential)
         self._multiplier = structure.rows(structure.multiplier)
@@ -50,14 +52,16 @@ class Constraints:
         """Return the nearest consistent states at ``time``, or changes if ``time`` is ``None``."""
         values = 0.0 if time is None else self._problem.boundary_values(time)
         if not self.has_multipliers:
-            rows, result = self._layout.rows[0], block.copy()
+            rows = self._layout.rows[0]
+            result = block.copy()
             fixed = np.flatnonzero(self._problem.fixed[rows])
             column = self._problem.impose(np.zeros((self._problem.halo.size, 1)), values)
             result[fixed] = column[rows[fixed]]
             return result
         result = np.empty(block.shape)
         for part in blocks.batches(block.shape[1], _BATCH):
-            state, count = self._layout.expand(block[:, part]), part.stop - part.start
+            state = self._layout.expand(block[:, part])
+            count = part.stop - part.start
             self._problem.impose(state[0], values)
             self._project(state, count, changes=time is None)
             result[:, part] = self._layout.collapse(state, count)
@@ -84,7 +88,8 @@ class Constraints:
         for part in blocks.batches(state[0].shape[1], _BATCH):
             count = min(part.stop, block.shape[1]) - part.start
             batch = [blocks.padded(x[:, part]) for x in state]
-            u, parameters = batch[0], self._parameters(batch, changes)
+            u = batch[0]
+            parameters = self._parameters(batch, changes)
             if self.has_slaves:
                 self._solve_slaves(u, parameters, count, changes)
             if self.has_multipliers and rate is not None:
@@ -102,14 +107,17 @@ class Constraints:
             return None
         # These equations are linear, so their matrix is the same at any state.
         zeros = [np.zeros(len(x.x.array)) for x in self._residual.inputs]
-        algebraic, first, changed = np.flatnonzero(~self._differential), None, False
+        algebraic = np.flatnonzero(~self._differential)
+        first = None
+        changed = False
         for time in times:
             self._problem.set_time(time)
             with np.errstate(all="ignore"):
                 whole = self._residual.stiffness()
                 whole = whole if self._all_in_stiffness else self._residual.jacobian(zeros, 1, 0)
             if first is None:
-                first, rows = whole, whole[algebraic]
+                first = whole
+                rows = whole[algebraic]
             elif whole is not first:
                 changed |= bool((abs(whole[algebraic] - rows) > 1e-10 * abs(rows)).nnz)
         if self._layout.comm.allreduce(int(changed)):
@@ -123,7 +131,8 @@ class Constraints:
         """Return the residual with no time derivative, less its value at zero for changes."""
         residual = self._residual
         if self._all_in_stiffness:
-            stiffness, load = residual.stiffness(), 0.0 if changes else residual.load()
+            stiffness = residual.stiffness()
+            load = 0.0 if changes else residual.load()
             return lambda u, *_: blocks.multiply(stiffness, u) + load
         zero = blocks.zeros(self._problem.halo.size, blocks.LANES)
         origin = [zero, zero, *(blocks.padded(x[:, :1]) for x in parameters)]
@@ -142,7 +151,8 @@ class Constraints:
     @functools.cached_property
     def _plain_mass(self) -> sparse.csr_array | None:
         """The L2 product, if the factor on ``u_t`` differs between members and so is no metric."""
-        form, inputs = self._residual.form, self._residual.inputs
+        form = self._residual.form
+        inputs = self._residual.inputs
         storage = derivative(form, [(inputs[1], self._residual.directions[1], 1)])
         if storage is None or not any(x.fields for x in equations(storage, inputs).values()):
             return None
@@ -157,7 +167,8 @@ class Constraints:
 
     def _project(self, state: list[Array], count: int, changes: bool) -> None:
         """Solve ``M (u - u0) + Bᵀ p = 0`` with the multipliers' equations."""
-        u, parameters = state[0], self._parameters(state, changes)
+        u = state[0]
+        parameters = self._parameters(state, changes)
         at_rest = self._at_rest(parameters, changes)
         matrix = self._saddle(u[:, 0], [x[:, 0] for x in parameters], self._plain_mass)
 
@@ -176,7 +187,8 @@ class Constraints:
     ) -> None:
         """Solve the differential equations for the multipliers and a time derivative."""
         matrix = self._saddle(u[:, 0], [x[:, 0] for x in parameters])
-        multiplier, differential = self._multiplier[:, None], self._differential[:, None]
+        multiplier = self._multiplier[:, None]
+        differential = self._differential[:, None]
 
         def residual(x: Array, data: Sequence[Array], count: int) -> Array:
             inputs = [data[0] + multiplier * x, rate + differential * x, *data[1:]]
@@ -195,7 +207,9 @@ class Constraints:
         self, u: Array, parameters: Sequence[Array], mass: sparse.csr_array | None = None
     ) -> sparse.csr_array:
         """Return ``[[M, Bᵀ], [B, 0]]``, reusing it while it cannot have changed."""
-        residual, d, m = self._residual, self._differential, self._multiplier
+        residual = self._residual
+        d = self._differential
+        m = self._multiplier
         constant = self._all_in_stiffness and not residual.rate_is_nonlinear
         key = (residual.stiffness(), residual.mass())
         cached = self._saddle_cache

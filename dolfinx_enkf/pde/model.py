@@ -91,10 +91,16 @@ class Model(Dynamics):
         check_options(u, update, petsc_options, inner_product)
         warn_if_swapped(F, u, u_t)
         warn_if_empty(F)
-        self.dt, self.theta = checks.positive("dt", dt), checks.within("theta", theta, 0.5, 1.0)
-        self.F, self.u, self.u_t, self.bcs, self.time = F, u, u_t, bcs, time
+        self.dt = checks.positive("dt", dt)
+        self.theta = checks.within("theta", theta, 0.5, 1.0)
+        self.F = F
+        self.u = u
+        self.u_t = u_t
+        self.bcs = bcs
+        self.time = time
         self.function_space = space = u.function_space
-        self.comm, self.parameters = space.mesh.comm, tuple(parameters)
+        self.comm = space.mesh.comm
+        self.parameters = tuple(parameters)
         self.names, self._weights = _per_field(u, names, weights)
         self._inner_product = inner_product
         with together(self.comm):
@@ -127,7 +133,8 @@ class Model(Dynamics):
         Raises:
             ConvergenceError: If a step fails, even when it is cut into sixteen.
         """
-        t0, t1 = checks.finite("t0", t0), checks.finite("t1", t1)
+        t0 = checks.finite("t0", t0)
+        t1 = checks.finite("t1", t1)
         start = self.unwrap(u0)
         self.starts_at(t0)
         if not self.comm.allreduce(not np.isfinite(start).all()):
@@ -172,7 +179,8 @@ class Model(Dynamics):
 
     @functools.cached_property
     def parts(self) -> Sequence[Part]:
-        structure, layout = self.problem.structure, self.layout
+        structure = self.problem.structure
+        layout = self.layout
         field = structure.field_of_row[layout.rows[0]]
         # Fields under one constraint share a weight, or the multiplier would not drop out of
         # the Galerkin equations.
@@ -203,7 +211,8 @@ class Model(Dynamics):
 
     def capacities_at(self, state: Array) -> Array:
         """For each row of ``u`` in the state, the typical factor on its field's time derivative."""
-        layout, residual = self.layout, self.problem.residual
+        layout = self.layout
+        residual = self.problem.residual
         capacities = np.ones(len(layout.rows[0]))
         if len(self.parts) == 1:
             return capacities
@@ -248,7 +257,8 @@ class Model(Dynamics):
         The data may end or jump at ``time``, so it is taken just before, except where a run starts.
         """
         step = max(_DIFFERENCE * self.dt, 16 * math.ulp(time))
-        near, far = time - step, time - 2 * step
+        near = time - step
+        far = time - 2 * step
         if time >= self._earliest > far:
             lived = time - self._earliest
             usable = lived > 48 * math.ulp(time)
@@ -280,7 +290,8 @@ class Model(Dynamics):
         moments = {}
         for number, parameter in enumerate(self.parameters, start=1):
             rows = self.layout.output_slices[number]
-            middle, std = mean[rows], np.sqrt(variance[rows])
+            middle = mean[rows]
+            std = np.sqrt(variance[rows])
             if parameter.positive:  # the moments of a log-normal distribution
                 middle = np.exp(middle + variance[rows] / 2)
                 std = middle * np.sqrt(np.expm1(variance[rows]))

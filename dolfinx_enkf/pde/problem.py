@@ -38,9 +38,13 @@ class Problem:
         update: Callable[[float], Any] | None,
         guess: Array,
     ) -> None:
-        self.residual, self.structure, self.layout = residual, structure, layout
+        self.residual = residual
+        self.structure = structure
+        self.layout = layout
         self.halo = layout.halos[0]
-        self._bcs, self._time, self._update = list(bcs), time, update
+        self._bcs = list(bcs)
+        self._time = time
+        self._update = update
         self.autonomous = time is None and update is None
         self.fixed = dirichlet_rows(residual.space, self._bcs)
         self.reference = reference_rows(residual, structure, self.fixed)
@@ -51,7 +55,8 @@ class Problem:
         )
         guess = self.halo.forward(guess[:, None].copy())
         guessed = structure.rows(structure.slaved) & ~self.fixed & (not structure.linear_algebra)
-        self._guessed_rows, self._guess = np.flatnonzero(guessed), guess[guessed]
+        self._guessed_rows = np.flatnonzero(guessed)
+        self._guess = guess[guessed]
 
     def expand(self, block: Array) -> list[Array]:
         """Spread states over the spaces, with a first guess for nonlinear slaved fields."""

@@ -45,7 +45,8 @@ class StateLayout:
         differential: np.ndarray,
         parameters: Sequence[Parameter],
     ) -> None:
-        self.spaces, self.parameters = list(spaces), list(parameters)
+        self.spaces = list(spaces)
+        self.parameters = list(parameters)
         self.halos = [halo_of(space) for space in spaces]
         self.rows = [np.flatnonzero(differential[: self.halos[0].owned])]
         self.rows += [np.arange(halo.owned) for halo in self.halos[1:]]
@@ -161,7 +162,8 @@ def dof_positions(space: fem.FunctionSpace) -> Array:
     elif space.element.interpolation_ident:
         positions = np.repeat(space.tabulate_dof_coordinates(), space.dofmap.bs, axis=0)
     else:
-        dofs, dimension = cell_dofs(space), space.mesh.topology.dim
+        dofs = cell_dofs(space)
+        dimension = space.mesh.topology.dim
         space.mesh.topology.create_connectivity(dimension, dimension)
         middles = compute_midpoints(space.mesh, dimension, np.arange(len(dofs), dtype=np.int32))
         positions[dofs] = middles[:, None]

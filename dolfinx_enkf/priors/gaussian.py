@@ -27,9 +27,11 @@ class _FieldPrior(Prior):
         if not isinstance(model, Model):
             raise ValueError(f"{type(self).__name__} needs a dolfinx_enkf.Model; see Gaussian")
         super().__init__(model, mean)
-        structure, layout = model.problem.structure, model.layout
+        structure = model.problem.structure
+        layout = model.layout
         self.has_covariance = not model.constraints.has_multipliers
-        scales, lengths = _per_field(model, name, scale), _per_field(model, "length", length)
+        scales = _per_field(model, name, scale)
+        lengths = _per_field(model, "length", length)
         self._fields: list[tuple[Indices, Array, RandomField]] = []
         for number, field in enumerate(fields_of(model.function_space)):
             if not structure.differential[number]:

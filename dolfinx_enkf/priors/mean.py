@@ -34,10 +34,12 @@ def _interpolated(space: fem.FunctionSpace, formula: Callable[[Array], ArrayLike
             "on a mixed space, mean must be a number or a fem.Function: fill each field with "
             "mean.sub(i).interpolate(...)"
         )
-    size, function = int(np.prod(space.value_shape)), fem.Function(space)
+    size = int(np.prod(space.value_shape))
+    function = fem.Function(space)
 
     def values(x: Array) -> Array:
-        given, shape = np.asarray(formula(x), dtype=float), (size, x.shape[1])
+        given = np.asarray(formula(x), dtype=float)
+        shape = (size, x.shape[1])
         try:
             return np.broadcast_to(given, shape).copy()
         except ValueError:

@@ -93,7 +93,8 @@ class RandomField:
 
 def _continuous(target: fem.FunctionSpace) -> tuple[fem.FunctionSpace, sparse.csr_array]:
     """Return a Lagrange space, and the matrix that interpolates its functions into ``target``."""
-    element, cell = target.ufl_element(), target.mesh.basix_cell()
+    element = target.ufl_element()
+    cell = target.mesh.basix_cell()
     degree = 1 if element.is_quadrature else max(element.embedded_superdegree, 1)
     scalar = basix.ufl.element("Lagrange", cell, degree)
     if element.reference_value_size > target.dofmap.bs and not element.is_symmetric:
@@ -145,7 +146,8 @@ def _laplacian(space: fem.FunctionSpace, fixed: np.ndarray) -> tuple[sparse.csr_
 
 def _matern(space: fem.FunctionSpace, length: float) -> tuple[sparse.csr_array, list[_Root]]:
     """Return ``A``, and the root of the mass matrix, scaled for unit variance."""
-    dimension, values = space.mesh.topology.dim, _root(space, 0)
+    dimension = space.mesh.topology.dim
+    values = _root(space, 0)
     smoothness = 2 - dimension / 2
     kappa = math.sqrt(2 * smoothness) / length
     variance = math.gamma(smoothness) / (4 * math.pi) ** (dimension / 2)
@@ -158,7 +160,8 @@ def _matern(space: fem.FunctionSpace, length: float) -> tuple[sparse.csr_array, 
 
 def _root(space: fem.FunctionSpace, order: int) -> _Root:
     """Return the root of the mass matrix (order 0) or of the stiffness matrix (order 1)."""
-    mesh, cells = space.mesh, owned_cells(space)
+    mesh = space.mesh
+    cells = owned_cells(space)
     degree = 2 * space.ufl_element().embedded_superdegree
     degree += -2 * order if mesh.ufl_domain().is_piecewise_linear_simplex_domain() else 2
     points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
@@ -168,7 +171,8 @@ def _root(space: fem.FunctionSpace, order: int) -> _Root:
     volume = compile_expression(abs(ufl.JacobianDeterminant(mesh)), points).eval(mesh, cells)
     roots = np.sqrt(weights * volume.reshape(len(cells), len(points)))
     entries = tabulate(space, order, points, cells) * roots[:, :, None, None]
-    width, dofs = entries.shape[1] * entries.shape[2], entries.shape[3]
+    width = entries.shape[1] * entries.shape[2]
+    dofs = entries.shape[3]
     columns = np.broadcast_to(cell_dofs(space)[cells, None, None, :], entries.shape)
     starts = np.arange(len(cells) * width + 1) * dofs
     shape = len(cells) * width, local_size(space)

@@ -42,8 +42,10 @@ class Samples(Prior):
         squares = (self._deviations**2).mean(axis=1)
         if not isinstance(model, Model):
             return Gaussian(model, std=np.sqrt(squares) if squares.all() else 1.0)
-        structure, rows = model.problem.structure, model.layout.rows[0]
-        field, count = structure.field_of_row[rows], len(structure.differential)
+        structure = model.problem.structure
+        rows = model.layout.rows[0]
+        field = structure.field_of_row[rows]
+        count = len(structure.differential)
         sums = total(
             model.comm, [np.bincount(field, w, count) for w in (squares[: len(rows)], None)]
         )

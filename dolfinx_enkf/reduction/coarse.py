@@ -113,7 +113,8 @@ class Transfer:
         return blocks.multiply(self._up, _with_ghosts(block, self._coarse_halo))
 
     def _fitted(self, block: Array) -> Array:
-        count, block = block.shape[1], blocks.padded(block)
+        count = block.shape[1]
+        block = blocks.padded(block)
         right = blocks.multiply(self._weighted, block)
         ghosted = _with_ghosts(block, self._fine_halo)
         right[: self._coarse.size] += blocks.multiply(self._anchored, ghosted)

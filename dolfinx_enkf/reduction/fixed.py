@@ -52,8 +52,10 @@ class FixedBasis(Surrogate):
     def _set(
         self, model: Dynamics, modes: Array, sizes: Sequence[int], tolerances: Sequence[float]
     ) -> None:
-        self.model, self.modes = model, modes
-        self.sizes, self._tolerances = tuple(map(int, sizes)), tuple(map(float, tolerances))
+        self.model = model
+        self.modes = modes
+        self.sizes = tuple(map(int, sizes))
+        self._tolerances = tuple(map(float, tolerances))
         if not self.sizes[-1]:
             raise ValueError("the tolerance is above the snapshots' energy, so no mode is left")
 
@@ -89,13 +91,17 @@ def _train(model: Dynamics, snapshots: Iterable[Any], tolerance: float) -> Decom
         weights[part.rows] = part.weight or 1.0
     inner = InnerProduct(model.inner_product, model.comm, weights)
     group = Groups(model.comm, model.comm)
-    basis, factor, count, lost = Basis(np.zeros((model.size, 0)), inner), np.zeros((0, 0)), 0, 0.0
+    basis = Basis(np.zeros((model.size, 0)), inner)
+    factor = np.zeros((0, 0))
+    count = 0
+    lost = 0.0
     for block in _blocks(model, snapshots):
         found = pod(block, inner, group, _FINER * tolerance, beyond=basis)
         basis = basis.extended(found.modes)
         factor = np.pad(factor, ((0, basis.size - len(factor)), (0, 0)))
         factor = np.linalg.qr(np.hstack([factor, basis.project(block)]).T, mode="r").T
-        count, lost = count + block.shape[1], lost + found.lost * block.shape[1]
+        count = count + block.shape[1]
+        lost = lost + found.lost * block.shape[1]
     found = pod_of_coordinates(factor, group, tolerance - lost / count, count)
     return Decomposition(basis.modes @ found.modes, found.energies, found.lost + lost / count)
 
@@ -104,7 +110,8 @@ def _blocks(model: Dynamics, snapshots: Iterable[Any]) -> Iterator[Array]:
     """Yield the snapshots less their offsets, a few hundred at a time."""
     if not isinstance(snapshots, Iterable):
         raise ValueError("snapshots must be an iterable of states")
-    first, varies = None, np.zeros(model.size, dtype=bool)
+    first = None
+    varies = np.zeros(model.size, dtype=bool)
     for chunk in itertools.batched((model.unwrap(state).copy() for state in snapshots), _CHUNK):
         block = np.stack(chunk, axis=1)
         if model.comm.allreduce(not np.isfinite(block).all(), MPI.LOR):

@@ -27,7 +27,8 @@ def interpolation(source: Model, target: Model) -> tuple[sparse.csr_array, Halo]
     Raises:
         ValueError: On all ranks, if the models' fields or domains differ.
     """
-    comm, layout = target.comm, target.layout
+    comm = target.comm
+    layout = target.layout
     pieces = [list(_pieces(model)) for model in (source, target)]
     if len({tuple(space.value_shape for space, _ in own) for own in pieces}) > 1:
         raise ValueError("the coarse model must have the model's fields, in the same order")
@@ -43,7 +44,8 @@ def interpolation(source: Model, target: Model) -> tuple[sparse.csr_array, Halo]
 def _pieces(model: Model) -> Iterator[_Piece]:
     layout = model.layout
     for number, (space, halo) in enumerate(zip(layout.spaces, layout.halos, strict=True)):
-        part, numbers = layout.slices[number], np.full((halo.size, 1), -1.0)
+        part = layout.slices[number]
+        numbers = np.full((halo.size, 1), -1.0)
         numbers[layout.rows[number], 0] = layout.start + np.arange(part.start, part.stop)
         in_state = halo.forward(numbers)[:, 0].astype(np.int64)
         if space.ufl_element().is_real:
@@ -57,7 +59,8 @@ def _pieces(model: Model) -> Iterator[_Piece]:
 
 def _entries(source: _Piece, target: _Piece) -> tuple[Indices, Indices, Array]:
     """Return the rows, columns and values that this rank's cells of the source give."""
-    (space, columns), (into, rows) = source, target
+    (space, columns) = source
+    (into, rows) = target
     comm = space.mesh.comm
     if space.ufl_element().is_real and into.ufl_element().is_real:
         rows = np.concatenate(comm.allgather(rows))[: len(columns)]
@@ -90,7 +93,8 @@ def _nearest_cells(mesh: Mesh, points: Array) -> tuple[Indices, Indices]:
     sizes = mesh.h(dimension, own)
     nudged = points + _NUDGE * min(mesh.comm.allgather(sizes.min(initial=np.inf)))
     nudged[:, mesh.geometry.dim :] = 0.0
-    cells, distances = np.zeros(len(points), dtype=np.int32), np.full(len(points), np.inf)
+    cells = np.zeros(len(points), dtype=np.int32)
+    distances = np.full(len(points), np.inf)
     if len(own):
         tree = geometry.bb_tree(mesh, dimension, entities=own)
         middles = geometry.create_midpoint_tree(mesh, dimension, own)

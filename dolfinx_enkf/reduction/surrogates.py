@@ -57,7 +57,8 @@ class Training:
 
     def pod(self, snapshots: Array, tolerance: float, beyond: Basis | None = None) -> Decomposition:
         """Decompose the snapshots of all groups, or what lies of them beyond a basis."""
-        inner, groups = self.inner, self.groups
+        inner = self.inner
+        groups = self.groups
         if self.steps == 1 or self.as_published:
             return pod(snapshots, inner, groups, tolerance, beyond=beyond)
         count = max(groups.peers.allreduce(snapshots.shape[1]), 1)
@@ -164,7 +165,8 @@ class AdaptiveBasis(Surrogate):
         whole_space: bool = False,
         summed: bool = False,
     ) -> None:
-        self.tolerance, self._relative = tolerance, per_level(tolerance)
+        self.tolerance = tolerance
+        self._relative = per_level(tolerance)
         if not all(0 < value < 1 for value in self._relative):
             raise ValueError(f"the relative tolerance must be between 0 and 1, got {tolerance!r}")
         if start is not None and (not isinstance(start, Surrogate) or isinstance(start, FullOrder)):
@@ -173,7 +175,9 @@ class AdaptiveBasis(Surrogate):
             raise ValueError("a basis without memory has no use for one to start from")
         if checks.flag("whole_space", whole_space) and (start is not None or not memory):
             raise ValueError("whole_space=True goes with neither start nor memory=False")
-        self.memory, self.start, self.shortcut = memory, start, shortcut
+        self.memory = memory
+        self.start = start
+        self.shortcut = shortcut
         self.held_out = held_out
         if held_out is not None:
             self.held_out = checks.whole("held_out", held_out, 0, checks.MAX_MEMBERS)
@@ -210,15 +214,19 @@ class AdaptiveBasis(Surrogate):
         if training.levels == 1:
             return basis
         # Each coarser level takes what it needs from the modes that only finer levels have.
-        groups, sizes, lost = training.groups, list(basis.sizes), found.lost
-        coordinates, rotation = groups.gather(basis.project(snapshots)), np.eye(basis.size)
+        groups = training.groups
+        sizes = list(basis.sizes)
+        lost = found.lost
+        coordinates = groups.gather(basis.project(snapshots))
+        rotation = np.eye(basis.size)
         for level in range(1, training.levels):
             spare = slice(sizes[level], sizes[level - 1])
             rest = rotation[:, spare].T @ coordinates
             found = pod_of_coordinates(rest, groups, halves[level] - lost, rest.shape[1])
             if found.modes.size:
                 rotation[:, spare] = rotation[:, spare] @ linalg.qr(found.modes)[0]
-            sizes[level], lost = sizes[level] + found.modes.shape[1], lost + found.lost
+            sizes[level] = sizes[level] + found.modes.shape[1]
+            lost = lost + found.lost
         return basis.combined(rotation, sizes)
 
     def deflate(self, basis: Basis, factor: Array, count: int, training: Training) -> Basis:
@@ -238,7 +246,8 @@ def _many_and_rough(training: Training, tolerance: float) -> bool:
     Every draw of a rough prior has fine detail of its own, so their span holds no smooth state, and
     a Galerkin model on it cannot let the detail decay. One window in the whole space does.
     """
-    groups, sample = training.groups, training.sample
+    groups = training.groups
+    sample = training.sample
     unknowns = groups.mesh.allreduce(training.model.size)
     if sample is None or training.snapshots <= _MANY * math.sqrt(unknowns):
         return False

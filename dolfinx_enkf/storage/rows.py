@@ -34,7 +34,8 @@ class RowOrder:
     """
 
     def __init__(self, model: Dynamics, groups: Groups) -> None:
-        self.model, self.groups = model, groups
+        self.model = model
+        self.groups = groups
         pieces = unlimited(groups.mesh).allgather(np.asarray(model.labels, dtype=np.int64))
         self.labels, places = np.unique(np.concatenate(pieces), return_inverse=True)
         self.count = len(places)
@@ -76,7 +77,9 @@ class Store:
     """
 
     def __init__(self, file: "h5py.File | None", order: RowOrder) -> None:
-        self._file, self._order, self._groups = file, order, order.groups
+        self._file = file
+        self._order = order
+        self._groups = order.groups
 
     def on_file[T](self, action: Callable[["h5py.File"], T]) -> T:
         """Do something with the file on the first rank, and return the result on all."""
@@ -122,7 +125,8 @@ class Store:
         columns = len(groups.share(width)) if members else width
         block = np.empty((self._order.model.size if rows else height, columns))
         for piece, mine, where in self._pieces(width, height, members):
-            spots, sent = self._spots(where, rows), None
+            spots = self._spots(where, rows)
+            sent = None
             with together(groups.world):
                 if self._file is not None:
                     whole = self._file[name][piece]
@@ -137,11 +141,13 @@ class Store:
         self, width: int, height: int, members: bool
     ) -> Iterator[tuple[slice, slice, slice | None]]:
         """Yield a few columns of the file, and this group's part in its block and among them."""
-        groups, step = self._groups, max(_PIECE // max(height, 1), 1)
+        groups = self._groups
+        step = max(_PIECE // max(height, 1), 1)
         held = groups.share(width) if members else range(width * (groups.peers.rank == 0))
         for start in range(0, width if height else 0, step):
             stop = min(start + step, width)
-            low, high = max(start, held.start), min(stop, held.stop)
+            low = max(start, held.start)
+            high = min(stop, held.stop)
             where = slice(low - start, high - start) if low < high else None
             yield slice(start, stop), slice(low - held.start, high - held.start), where
 
@@ -161,7 +167,8 @@ def writing(
     path: Path, kind: str, version: int, order: RowOrder, keep_as: Path | None = None
 ) -> Iterator[Store]:
     """Write a file in one step, with what :func:`reading` needs to recognise the model."""
-    world, file = order.groups.world, None
+    world = order.groups.world
+    file = None
     with ExitStack() as stack:
         with together(world):
             if world.rank == 0:
@@ -179,7 +186,8 @@ def writing(
 @contextmanager
 def reading(path: Path, kind: str, version: int, order: RowOrder) -> Iterator[Store]:
     """Open a file, or raise a ``ValueError`` that says why it does not suit the model."""
-    world, file = order.groups.world, None
+    world = order.groups.world
+    file = None
     with ExitStack() as stack:
         with together(world):
             if world.rank == 0:
@@ -206,9 +214,12 @@ def _mismatch(store: Store, order: RowOrder) -> str | None:
             "the unknowns of elements such as Raviart-Thomas and Nédélec depend on how the mesh "
             "is cut up, so use the ranks_per_member with which the file was written"
         )
-    stored, present, world = store.block("positions"), order.positions(), order.groups.world
+    stored = store.block("positions")
+    present = order.positions()
+    world = order.groups.world
     if stored.shape[1] == present.shape[1]:
-        stored, present = np.nan_to_num(stored), np.nan_to_num(present)
+        stored = np.nan_to_num(stored)
+        present = np.nan_to_num(present)
         scale = max(world.allgather(np.abs(present).max(initial=0)))
         moved = max(world.allgather(np.abs(stored - present).max(initial=0)))
         if moved > 1e-12 * scale:

@@ -50,7 +50,9 @@ class Correction:
 
     def __call__(self, state: State, data: Array, streams: Streams) -> tuple[State, Diagnostics]:
         """Return the state after assimilating ``data``, in which NaN means not measured."""
-        setup, time, memory = self.setup, state.time, dict(state.memory)
+        setup = self.setup
+        time = state.time
+        memory = dict(state.memory)
         state = replace(state, window=state.window + 1, memory=memory)
         distance = setup.distance(state.levels[0])
         state = replace(state, levels=self.recentre_forecast(state.levels))
@@ -91,7 +93,8 @@ class Correction:
     def _compare(self, levels: Levels, data: Array, memory: dict[str, Array]) -> Diagnostics:
         """Return what is known before the update, including which readings to reject."""
         predicted, std = reading_moments(self.setup, levels)
-        innovation, rejected = data - predicted, np.zeros(len(data), dtype=bool)
+        innovation = data - predicted
+        rejected = np.zeros(len(data), dtype=bool)
         if self.outliers is not None:
             rejected = self.outliers(innovation / np.hypot(std, self.setup.sensors.std), memory)
         return Diagnostics(predicted, std, innovation, rejected)

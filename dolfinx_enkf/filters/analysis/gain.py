@@ -32,7 +32,9 @@ class Gain:
     """
 
     def __init__(self, covariance: Covariance, noise: Noise, taper: Taper | None = None) -> None:
-        self.noise, self._covariance, self._taper = noise, covariance, taper
+        self.noise = noise
+        self._covariance = covariance
+        self._taper = taper
         groups = covariance.groups
         # With fewer members and modes than readings, work in the space that they span.
         span = None if taper else covariance.reading_span(int(0.8 * len(noise.std)))

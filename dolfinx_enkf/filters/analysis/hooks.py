@@ -27,7 +27,9 @@ class Bounds:
     ) -> None:
         if not all(isinstance(x, numbers.Real) for x in (lower, upper)) or not lower < upper:
             raise ValueError(f"lower must be a number below upper, got {lower!r} and {upper!r}")
-        self.lower, self.upper, self.field = lower, upper, field
+        self.lower = lower
+        self.upper = upper
+        self.field = field
 
 
 type Hook = Bounds | Callable[[Any], Any]
@@ -77,7 +79,8 @@ def _calling(hook: Callable[[Any], Any], model: Dynamics) -> Callable[[Array, fl
         )
 
     def each(block: Array, time: float) -> Array:
-        block, rows = block.copy(), model.state_rows
+        block = block.copy()
+        rows = model.state_rows
         for column, output in enumerate(model.outputs(block, time).T):
             member = model.wrap(output)
             with together(model.comm):

@@ -47,7 +47,8 @@ class Stochastic(Update):
         white = streams.normal(f"data {number}", level.principal.members, len(data))
         if self.centred:
             white = white - level.principal.average(white)
-        perturbations, whiten = np.sqrt(noise) * white, gain.noise.whiten
+        perturbations = np.sqrt(noise) * white
+        whiten = gain.noise.whiten
         return level.map(lambda e: gain.apply(e, whiten(e.misfits(data)) + perturbations))
 
 
@@ -91,8 +92,10 @@ def _rotation(size: int, rng: np.random.Generator) -> Array:
 
 
 def _mixed(ensemble: Ensemble, matrix: Array) -> Ensemble:
-    groups, anomalies = ensemble.groups, ensemble.anomalies
-    bounds, rows = groups.bounds(ensemble.size), matrix[ensemble.members]
+    groups = ensemble.groups
+    anomalies = ensemble.anomalies
+    bounds = groups.bounds(ensemble.size)
+    rows = matrix[ensemble.members]
     mixed = np.empty(anomalies.shape)
     for group in range(groups.peers.size):  # one group's columns at a time, never all of them
         part = np.ascontiguousarray(anomalies @ rows[:, bounds[group] : bounds[group + 1]])

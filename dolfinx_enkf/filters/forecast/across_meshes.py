@@ -45,7 +45,8 @@ class Crossing:
 
     def _basis(self, basis: Basis) -> Basis:
         if basis not in self._bases:
-            inner, modes = self.target.inner_product(self.weights), self._shared(basis.modes)
+            inner = self.target.inner_product(self.weights)
+            modes = self._shared(basis.modes)
             modes = inner.orthonormalised(modes) if basis.size else modes
             self._bases[basis] = Basis(modes, inner, basis.sizes)
         return self._bases[basis]

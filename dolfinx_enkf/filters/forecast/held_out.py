@@ -38,9 +38,12 @@ class HeldOut:
     def __init__(
         self, segment: Segment, start: Ensemble, end: Ensemble, principal: Ensemble
     ) -> None:
-        self._segment, self._start, self._end = segment, start, end
+        self._segment = segment
+        self._start = start
+        self._end = end
         self._healthy = ~lost_members(end)
-        groups, states = principal.groups, principal.values[:, ~lost_members(principal)]
+        groups = principal.groups
+        states = principal.values[:, ~lost_members(principal)]
         count = max(groups.peers.allreduce(states.shape[1]), 1)
         mean = groups.sum(states.sum(axis=1, keepdims=True)) / count
         self._variances = self._mean_square(states - mean).inner * count / max(count - 1, 1)
@@ -65,7 +68,9 @@ class HeldOut:
             The largest ratio of a mean squared error to what is allowed, in any of the model's
             parts or in the readings; and the finest level's root mean square error in L2.
         """
-        segment, excesses, sizes = self._segment, [], []
+        segment = self._segment
+        excesses = []
+        sizes = []
         for (model, members), limit in zip(levels, limits, strict=True):
             start = self._start.onto(model.frame.basis, model.frame.size, segment.offsets[0])
             [end], _ = segment.reduced(model, [(HELD_OUT, start)])
@@ -83,7 +88,9 @@ class HeldOut:
 
     def _in_readings(self, model: ReducedModel, members: Ensemble, end: Ensemble) -> float:
         """Return the held-out members' :func:`reading_error`, or zero if it cannot be known."""
-        setup, time, galerkin = self._segment.setup, self._segment.times[-1], model.galerkin
+        setup = self._segment.setup
+        time = self._segment.times[-1]
+        galerkin = model.galerkin
         lost = setup.groups.peers.allreduce(not self._healthy.all())
         if setup.sensors.model is not setup.model or galerkin is None or lost:
             return 0.0

@@ -28,9 +28,11 @@ def unrelated_to_constants(noise: Array, ensemble: Ensemble, model: Dynamics) ->
     rows = [part.rows for part in model.parts if part.kind == "constant"]
     if not rows:
         return noise
-    own, anomalies = np.concatenate(rows), ensemble.anomalies
+    own = np.concatenate(rows)
+    anomalies = ensemble.anomalies
     mine = anomalies[own] if ensemble.frame is None else ensemble.frame[own] @ anomalies
-    constants, groups = np.vstack(model.comm.allgather(mine)), ensemble.groups
+    constants = np.vstack(model.comm.allgather(mine))
+    groups = ensemble.groups
     gram = groups.sum(constants @ constants.T)
     scales = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
     values, vectors = groups.agreed(lambda: np.linalg.eigh(gram / np.outer(scales, scales)))

@@ -57,7 +57,9 @@ class BasisForecast:
 
     def __call__(self, state: State) -> State:
         """Return the state at the segment's end, in which lost members are not yet replaced."""
-        levels, basis, patience = list(state.levels), state.basis, Patience.of(state.memory)
+        levels = list(state.levels)
+        basis = state.basis
+        patience = Patience.of(state.memory)
         if basis is None and self.surrogate.whole_space:
             return self._from_whole_space(state)
         if basis is not None and not self.first:
@@ -92,16 +94,20 @@ class BasisForecast:
         Returns:
             The ensembles at the end, the basis, and the first ensemble's mean at each time.
         """
-        segment, groups, watch = self.segment, self.training.groups, self.segment.setup.watch
+        segment = self.segment
+        groups = self.training.groups
+        watch = self.segment.setup.watch
         teacher = ensembles[0][1]
         training = replace(training, snapshots=teacher.size * segment.steps)
-        means, trajectory = [teacher.mean() - segment.offsets[0]], segment.trajectory(ensembles)
+        means = [teacher.mean() - segment.offsets[0]]
+        trajectory = segment.trajectory(ensembles)
         for chunk in self._chunks(teacher.size):
             with watch(segment.stage), together(groups.peers):
                 states = list(islice(trajectory, chunk.stop - chunk.start))
             with watch("POD"):
                 ends = [e.with_states(x) for (_, e), x in zip(ensembles, states[-1], strict=True)]
-                offsets, lost = segment.offsets[1:][chunk], lost_members(ends[0])
+                offsets = segment.offsets[1:][chunk]
+                lost = lost_members(ends[0])
                 snapshots = _snapshots([blocks[0] for blocks in states], offsets, lost)
                 del states
                 rows, steps, healthy = snapshots.shape
@@ -114,7 +120,9 @@ class BasisForecast:
 
     def _reduced_levels(self, levels: Levels, basis: Basis, means: Array | None) -> list[Reduced]:
         """Project each reduced level, and train its model about the principal ensemble's means."""
-        segment, setup, reduced = self.segment, self.segment.setup, []
+        segment = self.segment
+        setup = self.segment.setup
+        reduced = []
         guide = None if means is None else setup.groups.dot(basis.dual, means).T
         training = replace(self.training, snapshots=levels[0].principal.size * segment.steps)
         pairs = zip(basis.sizes, self.surrogate.tolerances(training), strict=True)
@@ -148,7 +156,8 @@ class BasisForecast:
             held_out: The members to try.
             others: The members of the finest reduced level that may be trained on.
         """
-        report, ancillary = self.segment.report, levels[1].principal
+        report = self.segment.report
+        ancillary = levels[1].principal
         limits = self.surrogate.held_out_limits(self.training)
         variance = min(self.training.variance, held_out.variance(self.training))
         for share in (*_EXTRA_SHARES, None):
@@ -170,7 +179,9 @@ class BasisForecast:
 
     def _reduce(self, state: State, reduced: Sequence[Reduced]) -> State:
         """Advance the reduced levels, and deflate the basis."""
-        segment, watch, levels = self.segment, self.segment.setup.watch, list(state.levels)
+        segment = self.segment
+        watch = self.segment.setup.watch
+        levels = list(state.levels)
         basis = reduced[0][0].frame.basis
         moments = SecondMoments(basis.size, self.training.groups)
         for k, (model, own) in enumerate(reduced, self.first):
@@ -202,7 +213,8 @@ class BasisForecast:
         for _ in ends:
             segment.report.add_level(0, segment.own_means)
         segment.report.repairs += ("advanced the reduced levels without a basis",)
-        levels, basis = restarted([principal, *ends]), self.training.empty_basis()
+        levels = restarted([principal, *ends])
+        basis = self.training.empty_basis()
         return replace(state, levels=levels, basis=basis, memory=memory)
 
     def _from_members(self, levels: Levels, basis: Basis) -> Basis:
@@ -218,11 +230,15 @@ class BasisForecast:
 
         Deflation learns from every snapshot, through a basis that grows to hold them.
         """
-        segment, groups, watch = self.segment, self.training.groups, self.segment.setup.watch
+        segment = self.segment
+        groups = self.training.groups
+        watch = self.segment.setup.watch
         ensembles = self._labelled(state.levels)
         count = sum(ensemble.size for _, ensemble in ensembles) * segment.steps
-        training, basis = replace(self.training, snapshots=count), self.training.empty_basis()
-        trajectory, coordinates = segment.trajectory(ensembles), []
+        training = replace(self.training, snapshots=count)
+        basis = self.training.empty_basis()
+        trajectory = segment.trajectory(ensembles)
+        coordinates = []
         for offset in segment.offsets[1:]:
             with watch(segment.stage), together(groups.peers):
                 states = next(trajectory)

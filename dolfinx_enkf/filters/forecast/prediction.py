@@ -97,7 +97,8 @@ class Prediction:
 
     def __call__(self, state: State, end: float, streams: Streams) -> tuple[State, Report]:
         """Return the forecast for the time ``end``."""
-        times, report = self.setup.model.times(state.time, end), Report()
+        times = self.setup.model.times(state.time, end)
+        report = Report()
         # The control members restart from the principal ones, which keeps the two correlated.
         state = replace(state, levels=restarted([level.principal for level in state.levels]))
         steps = len(times) - 1
@@ -134,7 +135,8 @@ class Prediction:
         assert (
             isinstance(self.surrogate, CoarseMesh) and state.weights is not None and finest.control
         )
-        transfer, coarser = self.surrogate.transfer(self.setup.model), self._coarser
+        transfer = self.surrogate.transfer(self.setup.model)
+        coarser = self._coarser
         down = Crossing(transfer.down, coarser.setup, float(segment.times[0]), state.weights)
         up = Crossing(transfer.up, self.setup, float(segment.times[-1]), state.weights)
 
@@ -165,7 +167,9 @@ class Prediction:
         return math.sqrt(duration) * self.parameters.add(block, rngs, self.parameters.drifts)
 
     def _recovered(self, levels: Levels, segment: Segment, streams: Streams) -> list[Level]:
-        end, cause, result = float(segment.times[-1]), self.setup.model.why_failed, []
+        end = float(segment.times[-1])
+        cause = self.setup.model.why_failed
+        result = []
         for number, level in enumerate(levels):
             failed_at = segment.failed_at[number]
             level, count = recover(level, number, failed_at, end, streams, self.max_failures, cause)

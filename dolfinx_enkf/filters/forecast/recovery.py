@@ -48,7 +48,8 @@ def recover(
     Raises:
         ConvergenceError: On every rank, if more than that share failed.
     """
-    principal, groups = level.principal, level.principal.groups
+    principal = level.principal
+    groups = level.principal.groups
     ensembles = [e for e in (principal, level.control) if e is not None]
     *sizes, failed_at = groups.gather(np.array([*map(_sizes, ensembles), failed_at]))
     lost = np.any([_lost(size) for size in sizes], axis=0)
@@ -83,8 +84,10 @@ def _lost(sizes: Array) -> np.ndarray:
 
 def _replaced(ensemble: Ensemble, lost: np.ndarray, mix: Array) -> Ensemble:
     """Replace the lost members by the others' mean plus a mixture of their anomalies."""
-    groups, mine = ensemble.groups, lost[ensemble.members]
-    good, count = ensemble.values[:, ~mine], int((~lost).sum())
+    groups = ensemble.groups
+    mine = lost[ensemble.members]
+    good = ensemble.values[:, ~mine]
+    count = int((~lost).sum())
     mean = groups.sum(good.sum(axis=1, keepdims=True)) / count
     draws = mean + groups.sum((good - mean) @ mix) / np.sqrt(count - 1)
     values = ensemble.values.copy()

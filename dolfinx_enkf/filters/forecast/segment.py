@@ -173,7 +173,8 @@ class Segment:
 
     def _reduced_noise(self, ensemble: Ensemble, label: Label) -> Array:
         assert self.noise is not None and ensemble.basis is not None
-        members, noise = ensemble.members, np.empty(ensemble.values.shape)
+        members = ensemble.members
+        noise = np.empty(ensemble.values.shape)
         with self.setup.watch("reduced steps"):
             with together(self.setup.groups.peers):
                 for part in blocks.batches(len(members), _NOISE_BATCH) or [slice(0)]:

@@ -91,7 +91,8 @@ def check_problem(model: Any, sensors: Any, prior: Any, model_noise: Any, comm: 
 
 def surrogate_for(given: Surrogate | None, model: Dynamics, levels: int) -> Surrogate:
     """Return the given surrogate, or else the default one, once it is known to suit the levels."""
-    surrogate, reduced = optional("surrogate", given, Surrogate), levels - 1
+    surrogate = optional("surrogate", given, Surrogate)
+    reduced = levels - 1
     if surrogate is None and reduced:
         coarsest = min(10.0 ** (reduced - 4), 0.1)
         surrogate = AdaptiveBasis(np.geomspace(1e-3, coarsest, reduced).tolist())
@@ -153,7 +154,8 @@ def check_state(state: Any, setup: Setup, members: Sequence[int], surrogate: Sur
     with together(setup.groups.world):
         if not isinstance(state, State):
             raise ValueError(f"a forecast starts from an estimate or a checkpoint, got {state!r}")
-        first, sizes = state.levels[0].principal, [level.principal.size for level in state.levels]
+        first = state.levels[0].principal
+        sizes = [level.principal.size for level in state.levels]
         rows = len(first.values if first.frame is None else first.frame)
         if sizes != list(members) or rows != setup.model.size:
             raise ValueError("the estimate comes from a filter with another model or other members")

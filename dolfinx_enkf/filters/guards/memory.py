@@ -32,7 +32,9 @@ def check_memory(
         hybrid: Whether the filter has the default inflation.
         localised: Whether it is localised.
     """
-    model, groups, readings = setup.model, setup.groups, setup.sensors.size
+    model = setup.model
+    groups = setup.groups
+    readings = setup.sensors.size
     shares = [len(groups.share(size)) for size in members]
     rows = model.output_size
     finite_elements = isinstance(model, Model)

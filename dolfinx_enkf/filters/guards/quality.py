@@ -40,7 +40,8 @@ class Outliers:
 
     def __call__(self, scores: Array, memory: dict[str, Array]) -> np.ndarray:
         """Return which readings to reject, given their scores, with NaN for those not measured."""
-        measured, sizes = np.isfinite(scores), np.abs(scores)
+        measured = np.isfinite(scores)
+        sizes = np.abs(scores)
         typical = np.median(sizes[measured]) / 0.6745 if measured.sum() >= 3 else 1.0
         suspect = sizes > self.threshold * max(typical, 1.0)
         runs = memory.get("suspect runs", np.zeros(len(scores)))
@@ -112,7 +113,8 @@ def watch_surrogate(
 
 def watch_divergence(analysis: Analysis, *, as_published: bool) -> bool:
     """Tell whether the recent innovations are far larger than the filter expects, and warn once."""
-    readings, memory = analysis.used.sum(), analysis.memory
+    readings = analysis.used.sum()
+    memory = analysis.memory
     limit = 4 + 6 / np.sqrt(readings)  # with few readings χ² is often large by chance
     misfit = analysis.chi2 / readings / limit
     memory["misfits"] = recent = np.append(memory.get("misfits", []), misfit)[-_RECENT:]

@@ -102,16 +102,20 @@ class Additive(Inflation):
         if not self.scale:
             return
         for number, block in enumerate(self._draws(analysis)):
-            level, levels = analysis.levels[number], list(analysis.levels)
+            level = analysis.levels[number]
+            levels = list(analysis.levels)
             draws = level.principal.with_states(block)
-            levels[number], dose = level.map(draws.__add__), _variance(Level(draws))
-            analysis.levels, wanted = levels, _variance(levels[number])
+            levels[number] = level.map(draws.__add__)
+            dose = _variance(Level(draws))
+            analysis.levels = levels
+            wanted = _variance(levels[number])
             allowed = _capped(analysis, "additive", number, _variance(level), wanted, dose)
             analysis.scale_anomalies(np.sqrt(_ratio(allowed, wanted)), level=number)
 
     def _draws(self, analysis: Analysis) -> list[Array]:
         """Return centred draws for each level, independent of those of any other ``Additive``."""
-        setup, draws = analysis.setup, []
+        setup = analysis.setup
+        draws = []
         count = analysis.memory.get("additive draws", np.zeros(1)) + 1
         analysis.memory["additive draws"] = count
         for number, level in enumerate(analysis.levels):
@@ -140,7 +144,8 @@ def _capped(
         wanted: The variance that inflation would give with no ceiling.
         margin: How far above the first forecast's variance the ceiling starts.
     """
-    fields, forecast = analysis.fields, _variance(analysis.forecast[level])
+    fields = analysis.fields
+    forecast = _variance(analysis.forecast[level])
 
     def recent(what: str, value: Array) -> Array:
         key = f"{name} {what} {level}"

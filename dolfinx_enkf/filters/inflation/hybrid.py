@@ -42,7 +42,8 @@ class Hybrid(Inflation):
         return "Hybrid()"
 
     def __call__(self, analysis: Analysis) -> None:
-        setup, gain = analysis.setup, analysis.gain
+        setup = analysis.setup
+        gain = analysis.gain
         if setup not in self._statics:
             self._statics[setup] = StaticCovariance(setup, analysis.streams.seed)
         static = self._statics[setup]
@@ -57,7 +58,8 @@ class Hybrid(Inflation):
         )
         weights = setup.groups.agreed(likelihood.best)
         # The factor that gives the members all of the readings' variance, its static part too:
-        own, added = gain.variances.sum(), weights.static * static.variances.sum()
+        own = gain.variances.sum()
+        added = weights.static * static.variances.sum()
         factor = max(weights.widening + added / own, 1.0) if own else 1.0
         too_narrow = analysis.chi2 > len(analysis.innovation)
         before = analysis.memory.pop("hybrid factors", np.ones(2))
@@ -90,7 +92,9 @@ def _widen(analysis: Analysis, factors: Array, ceiling: Array, before: Array) ->
         ceiling: See :func:`_ceiling`.
         before: In the last window, the factor that was new, and the one that was left open.
     """
-    setup, principal, memory = analysis.setup, analysis.levels[0].principal, analysis.memory
+    setup = analysis.setup
+    principal = analysis.levels[0].principal
+    memory = analysis.memory
     room = _room(setup, principal, ceiling)
     wanted = np.clip(factors, 1.0, room)
     given = np.minimum(wanted, _room(setup, principal, memory["hybrid first"]))
@@ -119,7 +123,8 @@ def _ceiling(analysis: Analysis, static: StaticCovariance) -> Array:
     memory = analysis.memory
     if "hybrid first" not in memory:
         memory["hybrid first"] = analysis.setup.spread(analysis.forecast).l2
-    squares, expected = analysis.innovation**2 - 1, static.reading_variances
+    squares = analysis.innovation**2 - 1
+    expected = static.reading_variances
     kept = np.argsort(squares)[: max(len(squares) - 1, 1)]
     size = squares[kept].sum() / expected[kept].sum() if expected[kept].any() else 0.0
     return np.maximum(memory.get("hybrid ceiling", memory["hybrid first"]), size * static.traces)
@@ -152,7 +157,9 @@ def _cross_covariance(
     analysis: Analysis, static: StaticCovariance, weights: Weights, solved: Array
 ) -> Array:
     """Return ``(α P + β B) Hᵀ`` times a block."""
-    setup, gain, widening = analysis.setup, analysis.gain, weights.widening
+    setup = analysis.setup
+    gain = analysis.gain
+    widening = weights.widening
     factors = setup.by_row(np.sqrt(widening * _by_part(setup, widening, widening)))
     product = factors[:, None] * (gain.cross @ (gain.directions.T @ solved))
     return product + weights.static * static.cross(solved) if weights.static else product
@@ -166,7 +173,8 @@ def _update(analysis: Analysis, gain: Callable[[Array], Array], perturbation: fl
         gain: Turns whitened misfits into changes of state.
         perturbation: The share of the sensors' error covariance with which data are perturbed.
     """
-    readings, whiten = len(analysis.innovation), analysis.gain.noise.whiten
+    readings = len(analysis.innovation)
+    whiten = analysis.gain.noise.whiten
     mean = analysis.forecast[0].principal.mean() + gain(analysis.innovation[:, None])
     many = readings < sum(level.principal.size for level in analysis.forecast)
     matrix = gain(np.eye(readings)) if many else None

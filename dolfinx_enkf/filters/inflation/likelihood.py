@@ -79,7 +79,8 @@ class Likelihood:
             most = np.clip(static * self._ratio / _LEAST_STATIC, _MODEST, self._widest)
             return _least(cost, _NARROWEST, float(most))
 
-        static, seen = 0.0, self._static[self._static > 0]
+        static = 0.0
+        seen = self._static[self._static > 0]
         if len(seen):
             lowest = 0.1 / np.linalg.norm(seen)
             highest = (1 + self._innovation @ self._innovation) / seen[0]
@@ -93,7 +94,8 @@ class _Covariance:
     """``S`` for one ``β``, scaled to be the identity plus ``α`` times a matrix of low rank."""
 
     def __init__(self, axes: Array, scale: Array, root: Array, innovation: Array) -> None:
-        self._axes, self._scale = axes, scale[:, None]
+        self._axes = axes
+        self._scale = scale[:, None]
         root = self._scale * root
         if 2 * root.shape[1] > len(root):
             values, self._vectors = linalg.eigh(root @ root.T, driver="evd", check_finite=False)

@@ -33,7 +33,8 @@ class StaticCovariance:
         # Whoever keeps this object for a filter must not thereby keep the filter alive.
         self._setup: Setup = weakref.proxy(setup)
         groups = setup.groups
-        self._prior, self._matrix = setup.prior.static(), setup.sensors.matrix
+        self._prior = setup.prior.static()
+        self._matrix = setup.sensors.matrix
         self._exact = self._prior.has_covariance and self._matrix is not None
         count = _DRAWS if self._exact else _SAMPLES
         if not self._exact and setup.sensors.linear:
@@ -51,9 +52,12 @@ class StaticCovariance:
 
     def look(self, analysis: Analysis) -> None:
         """Bring the attributes up to date for an analysis."""
-        used, noise, sensors = analysis.used, analysis.gain.noise, self._setup.sensors
+        used = analysis.used
+        noise = analysis.gain.noise
+        sensors = self._setup.sensors
         if self._matrix is None and (self._used is None or not sensors.linear):
-            self._readings, self._used = self._slopes(analysis), None
+            self._readings = self._slopes(analysis)
+            self._used = None
             self._full = self._readings @ self._readings.T
         if self._used is None or not np.array_equal(used, self._used):
             matrix = noise.whiten(noise.whiten(self._full[np.ix_(used, used)]).T)
@@ -64,7 +68,8 @@ class StaticCovariance:
             self.variances = np.where(values > 1e-13 * values[-1], values, 0.0)
             scale = np.sqrt(self._samples.shape[1] / _DRAWS)
             self._draw_readings = noise.whiten(self._readings[used, :_DRAWS]) * scale
-            self._used, self._noise = used, noise
+            self._used = used
+            self._noise = noise
 
     def cross(self, weights: Array) -> Array:
         """Return ``B Hᵀ`` times a block of weights on the whitened readings."""
@@ -77,7 +82,8 @@ class StaticCovariance:
     def left_by_analysis(self, weight: float, streams: Streams) -> Array:
         """Return columns for the error that an analysis with ``weight * B`` alone would leave."""
         noise = streams.normal("static", range(_DRAWS), len(self.variances)) / np.sqrt(_DRAWS)
-        misfits, groups = np.sqrt(weight) * self._draw_readings + noise, self._setup.groups
+        misfits = np.sqrt(weight) * self._draw_readings + noise
+        groups = self._setup.groups
         mine = groups.part(_DRAWS)
         left = np.sqrt(weight) * self._draws[:, mine] - self.increment(weight, misfits[:, mine])
         return groups.gather(left)
@@ -88,7 +94,8 @@ class StaticCovariance:
         return weight * self.cross(self.directions @ solved)
 
     def _exact_matrix(self) -> Array:
-        matrix, groups = self._matrix, self._setup.groups
+        matrix = self._matrix
+        groups = self._setup.groups
         assert matrix is not None
         share = groups.share(matrix.shape[0])
         mine = np.empty((len(share), matrix.shape[0]))
@@ -99,7 +106,8 @@ class StaticCovariance:
 
     def _slopes(self, analysis: Analysis) -> Array:
         """Return the sensors' derivative along each sample, by differences."""
-        setup, mean = self._setup, analysis.forecast[0].principal.mean()
+        setup = self._setup
+        mean = analysis.forecast[0].principal.mean()
         mine = self._samples[:, setup.groups.part(self._samples.shape[1])]
         sizes = total(
             setup.model.comm, [np.vdot(mean, mean), np.vdot(self._samples, self._samples)]

@@ -17,7 +17,8 @@ from dolfinx_enkf.pde.fields import fields_of, has_point_values
 from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.storage.files import append, write_whole
 
-INDEX, FOLDER = "fields.pvd", "fields"
+INDEX = "fields.pvd"
+FOLDER = "fields"
 _HEAD = b'<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n<Collection>\n'
 _TAIL = b"</Collection>\n</VTKFile>\n"
 _TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
@@ -27,7 +28,9 @@ class FieldSeries:
     """Writes a file for each time, and an index that only ever names whole files."""
 
     def __init__(self, out: Path, model: Model, groups: Groups) -> None:
-        self._out, self._model, self._groups = out, model, groups
+        self._out = out
+        self._model = model
+        self._groups = groups
         unknown = [p for p in model.parameters if p.is_field]
         spaces = fields_of(model.function_space) + [p.coefficient.function_space for p in unknown]
         names = [*model.names, *(parameter.name for parameter in unknown)]

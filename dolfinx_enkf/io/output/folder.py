@@ -15,7 +15,9 @@ from dolfinx_enkf.io.output import fields
 from dolfinx_enkf.storage.files import DamagedFileError, open_sealed, sync, write_whole
 from dolfinx_enkf.storage.rows import RowOrder
 
-CHECKPOINT, PREVIOUS, DAMAGED = "checkpoint.h5", "checkpoint.previous.h5", "checkpoint.damaged.h5"
+CHECKPOINT = "checkpoint.h5"
+PREVIOUS = "checkpoint.previous.h5"
+DAMAGED = "checkpoint.damaged.h5"
 _OWN = (PREVIOUS, CHECKPOINT, DAMAGED, HISTORY, READINGS, SETTINGS, fields.INDEX)
 
 
@@ -27,10 +29,12 @@ class Folder:
     """
 
     def __init__(self, path: Path, enkf: Filter) -> None:
-        self.path, self._enkf = path, enkf
+        self.path = path
+        self._enkf = enkf
         self._once = enkf.setup.groups.agreed
         self._order = RowOrder(enkf.model, enkf.setup.groups)
-        self._history, self._readings = WindowTable(path / HISTORY), WindowTable(path / READINGS)
+        self._history = WindowTable(path / HISTORY)
+        self._readings = WindowTable(path / READINGS)
         self._lock: IO[bytes] | None = None
         self._damaged = False
 

@@ -41,7 +41,8 @@ class Nodes:
     """
 
     def __init__(self, spaces: Sequence[fem.FunctionSpace], root: int) -> None:
-        self._mesh, self._root = spaces[0].mesh, root
+        self._mesh = spaces[0].mesh
+        self._root = root
         self._cell = self._mesh.basix_cell()
         if self._cell.name not in _VTK_TYPES:
             raise ValueError(f"fields on {self._cell.name} cells cannot be written")
@@ -91,7 +92,8 @@ class Nodes:
 
     def _small_cells(self) -> Indices:
         """Cut the reference cell along its nodes, and return the nodes of each piece."""
-        degree, dimension = self._degree, self._mesh.topology.dim
+        degree = self._degree
+        dimension = self._mesh.topology.dim
         lattice = np.rint(self._scalar.element.interpolation_points * degree).astype(int)
         number = {tuple(point): n for n, point in enumerate(lattice.tolist())}
         origins = np.array(list(itertools.product(range(degree), repeat=dimension)))

@@ -34,8 +34,12 @@ class Progress:
     """
 
     def __init__(self, style: str, done: int, total: int | None) -> None:
-        self._style, self._first, self._total = style, done, total
-        self._began, self._logged, self._unsaid = time.monotonic(), -math.inf, ""
+        self._style = style
+        self._first = done
+        self._total = total
+        self._began = time.monotonic()
+        self._logged = -math.inf
+        self._unsaid = ""
         self._bar = None
         if style == "bar":
             self._bar = tqdm(
@@ -55,7 +59,8 @@ class Progress:
             self._bar.set_postfix_str(", ".join(figures), refresh=False)
             self._bar.update()
             return
-        done, now = row["window"] + 1, time.monotonic()
+        done = row["window"] + 1
+        now = time.monotonic()
         if self._total is not None and done < self._total:
             left = (now - self._began) / max(done - self._first, 1) * (self._total - done)
             figures.append(f"{tqdm.format_interval(left)} left")
@@ -80,7 +85,8 @@ class Progress:
             self._bar.close()
 
     def _catch_up(self) -> None:
-        line, self._unsaid = self._unsaid, ""
+        line = self._unsaid
+        self._unsaid = ""
         if line:
             self.say(line)
 

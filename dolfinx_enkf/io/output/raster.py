@@ -27,12 +27,14 @@ def sample(
         raise ValueError(f"a field must be a fem.Function, got {type(function).__name__}")
     if function.function_space.ufl_element().is_mixed:
         raise ValueError("choose one field of a mixed function, such as function.sub(0)")
-    mesh, points = function.function_space.mesh, checks.whole("points", points, 4, 4_000_000)
+    mesh = function.function_space.mesh
+    points = checks.whole("points", points, 4, 4_000_000)
     dimension = mesh.geometry.dim
     if mesh.topology.dim != dimension:
         raise ValueError("a field on a curved surface or line cannot be plotted: use ParaView")
     low, high = bounding_box(mesh)
-    shown, place = shown_axes(dimension, plane), (low + high) / 2
+    shown = shown_axes(dimension, plane)
+    place = (low + high) / 2
     if plane is not None and dimension == 3:
         normal = AXES.index(plane[0])
         place[normal] = checks.within(
@@ -61,7 +63,8 @@ def shown_axes(dimension: int, plane: tuple[str, float] | None) -> list[int]:
 
 
 def _evaluate(function: fem.Function, where: Array) -> Array:
-    mesh, sums = function.function_space.mesh, np.zeros((2, len(where)))
+    mesh = function.function_space.mesh
+    sums = np.zeros((2, len(where)))
     if len(mesh.geometry.x):
         tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-12 * np.ptp(mesh.geometry.x))
         near = geometry.compute_collisions_points(tree, where)

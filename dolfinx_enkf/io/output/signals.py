@@ -18,7 +18,9 @@ class StopRequests:
     """Notes a signal while the ``with`` block runs. A second signal acts at once."""
 
     def __init__(self, comm: MPI.Intracomm) -> None:
-        self._comm, self._number, self._since = comm, 0, 0.0
+        self._comm = comm
+        self._number = 0
+        self._since = 0.0
         self._before: dict[int, Any] = {}
 
     def __enter__(self) -> Self:
@@ -50,7 +52,8 @@ class StopRequests:
 
     def _note(self, number: int, _: FrameType | None) -> None:
         if not self._number:
-            self._number, self._since = number, time.monotonic()
+            self._number = number
+            self._since = time.monotonic()
         elif time.monotonic() - self._since > _ECHO_SECONDS:
             self.__exit__()
             signal.raise_signal(number)

@@ -113,7 +113,8 @@ def _days(texts: Sequence[str], dayfirst: bool | None, fail: Fail) -> NDArray[np
 
     orders = ["dmy", "mdy"] if dayfirst is None else ["dmy" if dayfirst else "mdy"]
     readings = sorted(map(read, orders), key=lambda days: np.isnat(days).sum())
-    days, other = readings[0], readings[-1]
+    days = readings[0]
+    other = readings[-1]
     if np.isnat(days).any():
         row = int(np.isnat(days).argmax())
         if looks_like_date(texts[row]):

@@ -136,11 +136,13 @@ def read_delimited(
             "netCDF; if this is text, pass encoding=."
         )
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
-        delimiter, skip = delimiter or declared[1], {1, *skip}
+        delimiter = delimiter or declared[1]
+        skip = {1, *skip}
     marks = (delimiter or _DELIMITERS).strip(" ")
     check_cells(source, text.count("\n") + max(map(text.count, marks), default=0))
     delimiter = delimiter or _detect_delimiter(source, text, skip)
-    rows, count = [], 0
+    rows = []
+    count = 0
     for row in _split(source, text, delimiter, skip):
         rows.append(row)
         check_cells(source, count := count + len(row[1]))

@@ -42,14 +42,16 @@ def _localise(
             f"does not exist in {zone}, where the clocks went forward. If the logger ignores "
             "daylight saving, pass its fixed offset, such as timezone='+01:00'.",
         )
-    utc, late = np.minimum(one, other), np.maximum(one, other)
+    utc = np.minimum(one, other)
+    late = np.maximum(one, other)
     clock = local.to_numpy()
     twice = np.flatnonzero(utc != late)
     for (sensor, _), group in pd.Series(twice).groupby([sensors[twice], local[twice].date]):
         rows = group.to_numpy()
         own = np.flatnonzero(sensors == sensor)
         if clock[own[0]] > clock[own[-1]]:
-            own, rows = own[::-1], rows[::-1]
+            own = own[::-1]
+            rows = rows[::-1]
         back = np.flatnonzero(clock[rows][1:] <= clock[rows][:-1])
         if len(back) == 1:
             utc[rows[back[0] + 1 :]] = late[rows[back[0] + 1 :]]

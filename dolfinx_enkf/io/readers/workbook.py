@@ -51,7 +51,8 @@ def _read_sheet(source: str, data: bytes, name: Column | None, skip: Collection[
         else:
             sheets = [sheets[match([name], [s.title for s in sheets], source, "sheet")[0]]]
         for sheet in sheets:
-            rows, unset = [], set()
+            rows = []
+            unset = set()
             for number, cells in _cells(source, sheet):
                 if number in skip:
                     continue

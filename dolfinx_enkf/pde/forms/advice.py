@@ -62,7 +62,8 @@ def missing_storage(problem: Problem, stage: Stage, theta: float) -> str | None:
     """Notice unknowns with next to no storage, whose errors change sign in every step."""
     if theta == 1:
         return None
-    halo, structure = problem.halo, problem.structure
+    halo = problem.halo
+    structure = problem.structure
     stiffness, mass = _jacobians(problem, stage.inputs)
     by_row = np.column_stack([stage.rate * abs(mass).sum(axis=0), stiffness.diagonal()])
     storage, stiff = np.abs(halo.reverse(by_row)[: halo.owned]).T
@@ -70,7 +71,8 @@ def missing_storage(problem: Problem, stage: Stage, theta: float) -> str | None:
     for field in np.flatnonzero(structure.differential):
         rows = structure.field_of_row == field
         change = np.where(rows & ~problem.fixed, stage.inputs[1] / stage.rate, 0.0)
-        own, state = rows[: halo.owned], stage.inputs[0][: halo.owned]
+        own = rows[: halo.owned]
+        state = stage.inputs[0][: halo.owned]
         sums = [change @ (stage.rate * mass @ change), change @ (stiffness @ change)]
         sums += [np.sum(change[: halo.owned] ** 2), np.sum(state[own] ** 2), lacking[own].sum()]
         stored, resisted, moved, size, count = np.abs(total(halo.comm, sums))
@@ -85,7 +87,8 @@ def missing_storage(problem: Problem, stage: Stage, theta: float) -> str | None:
 
 def unbalanced_constraint(problem: Problem, stage: Stage) -> str | None:
     """Notice data that break the equation which was dropped to give a field its reference value."""
-    comm, fields = problem.halo.comm, problem.structure.field_of_row
+    comm = problem.halo.comm
+    fields = problem.structure.field_of_row
     pinned = np.bincount(fields, problem.reference, len(problem.structure.rateless))
     if not stage.solved or not (pinned := total(comm, pinned)).any():
         return None

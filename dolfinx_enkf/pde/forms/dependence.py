@@ -161,7 +161,8 @@ def _gradient_vanishes(field: fem.FunctionSpace, order: int) -> bool:
 
 def _summands(node: Any) -> list[Any]:
     """Flatten nested sums, which may be deeper than Python's stack."""
-    terms, waiting = [], [node]
+    terms = []
+    waiting = [node]
     while waiting:
         if isinstance(term := waiting.pop(), classes.Sum):
             waiting += term.ufl_operands

@@ -32,7 +32,8 @@ def reference_rows(residual: Residual, structure: Structure, fixed: np.ndarray) 
     Raises:
         ValueError: If it does not.
     """
-    space, halo = residual.space, halo_of(residual.space)
+    space = residual.space
+    halo = halo_of(residual.space)
     marks = np.zeros((halo.size, 1))
     for number in np.flatnonzero(structure.rateless).tolist():
         if halo.comm.allreduce(bool(fixed[structure.field_of_row == number].any())):
@@ -76,7 +77,8 @@ class _Shift:
 
     def tests_no_unknown(self) -> bool:
         """Tell whether the sum of the field's equations is free of the unknowns."""
-        form, (test,) = self._residual.form, self._residual.form.arguments()
+        form = self._residual.form
+        (test,) = self._residual.form.arguments()
         summed = ufl.replace(form, {test: self._direction})
         return all(self._vanishes(summed, x, test) for x in self._residual.inputs[:2])
 
@@ -86,15 +88,18 @@ class _Shift:
             return True
         if any(reads.fields for reads in equations(form, self._residual.inputs[:2]).values()):
             return False
-        compiled, halo = compile_form(form), halo_of(self._residual.space)
-        level, vectors = self._level.x.array, []
+        compiled = compile_form(form)
+        halo = halo_of(self._residual.space)
+        level = self._level.x.array
+        vectors = []
         with self._residual.trial_state() as inputs:
             self._residual.linearise_at(inputs)
             for values in (1.0, np.random.default_rng(0).uniform(0.5, 1.5, len(level))):
                 level[:] = values
                 vectors.append(assemble_vector(compiled))
         uniform, varied = np.abs(halo.reverse(np.column_stack(vectors))[: halo.owned]).T
-        fields, free = self._structure.field_of_row[: halo.owned], ~self._fixed[: halo.owned]
+        fields = self._structure.field_of_row[: halo.owned]
+        free = ~self._fixed[: halo.owned]
         sizes = largest_by_field(self._residual.space, fields, varied)
         return not halo.comm.allreduce(not (uniform <= _CANCELLED * sizes[fields])[free].all())
 

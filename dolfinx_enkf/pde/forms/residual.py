@@ -35,13 +35,15 @@ class _Cached:
     """Something assembled from a form, and assembled again when the form's data change."""
 
     def __init__(self, form: ufl.Form | None, assemble: Callable[[], Any]) -> None:
-        self._form, self._assemble = form, assemble
+        self._form = form
+        self._assemble = assemble
         self._seen: list[np.ndarray] | None = None
 
     def __call__(self) -> Any:
         values = [] if self._form is None else values_of(self._form)
         if self._seen is None or not all(map(np.array_equal, values, self._seen)):
-            self._value, self._seen = self._assemble(), [value.copy() for value in values]
+            self._value = self._assemble()
+            self._seen = [value.copy() for value in values]
         return self._value
 
 
@@ -70,7 +72,8 @@ class Residual:
     """
 
     def __init__(self, form: ufl.Form, inputs: Sequence[fem.Function], *, fast: bool) -> None:
-        self.form, self.inputs = form, list(inputs)
+        self.form = form
+        self.inputs = list(inputs)
         self.space = inputs[0].function_space
         self.size = local_size(self.space)
         self.slow_because: str | None = None
@@ -233,7 +236,8 @@ class Residual:
         vars(self).pop("tangent", None)
 
     def _unsplit(self, reason: str) -> None:
-        self.slow_because, self._audit = reason, None
+        self.slow_because = reason
+        self._audit = None
         self._build(Terms(None, None, self.form))
 
     def _compare(

@@ -20,7 +20,8 @@ def with_explicit_rules(form: ufl.Form) -> ufl.Form:
     (markers,) = form.subdomain_data().values()
     groups = defaultdict(list)
     for integral in form.integrals():
-        kind, ids = integral.integral_type(), integral.subdomain_id()
+        kind = integral.integral_type()
+        ids = integral.subdomain_id()
         for one in ids if isinstance(ids, tuple) else (ids,):
             key = kind, one, repr(sorted(integral.metadata().items()))
             groups[key].append(integral.reconstruct(subdomain_id=one))
@@ -114,7 +115,8 @@ def _has_one_point(integral: Any) -> bool:
 
 def _points_and_weights(integral: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return an integral's explicit rule, or an empty one if it is none that FFCx mistakes."""
-    rule, kind = integral.metadata(), integral.integral_type()
+    rule = integral.metadata()
+    kind = integral.integral_type()
     if _is_custom(integral):
         return np.asarray(rule["quadrature_points"]), np.asarray(rule["quadrature_weights"])
     cell = integral.ufl_domain().ufl_coordinate_element().cell_type

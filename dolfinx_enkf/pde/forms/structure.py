@@ -13,7 +13,9 @@ from dolfinx_enkf.pde.fields import dirichlet_rows, field_of_component, field_of
 from dolfinx_enkf.pde.forms.dependence import equations
 from dolfinx_enkf.pde.solvers.linear import cell_dofs
 
-_STATE, _RATE = 0, 1  # the numbers of u and u_t among the inputs. The parameters follow.
+# The numbers of u and u_t among the inputs. The parameters follow.
+_STATE = 0
+_RATE = 1
 
 
 @dataclass(frozen=True)
@@ -110,7 +112,8 @@ def with_matching_equations(
     """
     (test,) = form.arguments()
     space = test.ufl_function_space()
-    fields, fixed = fields_of(space), dirichlet_rows(space, bcs)
+    fields = fields_of(space)
+    fixed = dirichlet_rows(space, bcs)
     lacking = np.flatnonzero(structure.differential & ~structure.has_rate)
     spare = np.flatnonzero(~structure.differential & structure.has_rate)
     same = [fields[i].ufl_element() for i in lacking] == [fields[i].ufl_element() for i in spare]
@@ -148,7 +151,8 @@ def classify(
             "which keeps every field in the state"
         )
     # Backward Euler meets every equation at the end of a step, wherever it started from.
-    every, none = np.ones_like(structure.differential), np.zeros_like(structure.differential)
+    every = np.ones_like(structure.differential)
+    none = np.zeros_like(structure.differential)
     return form, Structure(
         structure.field_of_row,
         differential=every,

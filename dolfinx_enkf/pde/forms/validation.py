@@ -99,7 +99,8 @@ def _check_unconstrained(space: fem.FunctionSpace, others: Sequence[Any]) -> Non
     """
     if (module := sys.modules.get("dolfinx_mpc")) is None:
         return
-    kind, comm = module.MultiPointConstraint, space.mesh.comm
+    kind = module.MultiPointConstraint
+    comm = space.mesh.comm
     found = (one for one in gc.get_objects() if issubclass(type(one), kind))
     spaces = [one.V for one in found if getattr(one, "finalized", False)]
     ours = {id(getattr(one, "_cpp_object", None)) for one in (space, *others)}
@@ -112,7 +113,8 @@ def _check_unconstrained(space: fem.FunctionSpace, others: Sequence[Any]) -> Non
 
 def warn_if_empty(F: ufl.Form) -> None:
     """Warn of integrals over a subdomain that has no markers, which DOLFINx takes as zero."""
-    comm, (markers,) = F.ufl_domain().ufl_cargo().comm, F.subdomain_data().values()
+    comm = F.ufl_domain().ufl_cargo().comm
+    (markers,) = F.subdomain_data().values()
     for kind, (tags, *_) in markers.items():
         named = {i for x in F.integrals_by_type(kind) for i in np.ravel(x.subdomain_id()).tolist()}
         if isinstance(tags, list):
@@ -159,7 +161,8 @@ def check_parameters(
     if not all(isinstance(parameter, Parameter) for parameter in parameters):
         raise ValueError("parameters must be a list of dolfinx_enkf.Parameter")
     check_no_views("F", F.coefficients(), [parameter.coefficient for parameter in parameters])
-    names, taken = set(), [id(x) for x in reserved]
+    names = set()
+    taken = [id(x) for x in reserved]
     for parameter in parameters:
         if parameter.name in names or id(parameter.coefficient) in taken:
             raise ValueError(f"parameter {parameter.name!r} is given twice, or is u, u_t or time")

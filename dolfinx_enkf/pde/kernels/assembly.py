@@ -33,7 +33,8 @@ class PlainForm:
     """DOLFINx's own assembly, one member after another."""
 
     def __init__(self, form: ufl.Form, varying: Sequence[fem.Function]) -> None:
-        self.form, self._varying = compile_form(form), varying
+        self.form = compile_form(form)
+        self._varying = varying
 
     def add(self, inputs: Sequence[Array | None], out: Array, count: int) -> None:
         vector = np.empty(len(out))
@@ -66,7 +67,9 @@ class _Entities:
         permuted: bool,
     ) -> "_Entities":
         """Gather the data of ``found``, which holds a cell and a facet for each entity and side."""
-        mesh, cells, facets = test.mesh, found[:, :, 0], found[:, :, -1]
+        mesh = test.mesh
+        cells = found[:, :, 0]
+        facets = found[:, :, -1]
         permutations = np.zeros(cells.shape, dtype=np.uint8)
         if permuted:
             mesh.topology.create_entity_permutations()
@@ -100,8 +103,10 @@ class LaneForm:
         sources: Sequence[int | fem.Function],
         constants: Sequence[fem.Constant],
     ) -> None:
-        self._kernels, self._entities = kernels, entities
-        self._sources, self._constants = sources, constants
+        self._kernels = kernels
+        self._entities = entities
+        self._sources = sources
+        self._constants = constants
         self._inputs = [np.hstack(e.inputs).astype(np.int32) for e in entities]
         self.size = sum(len(e.weights) for e in entities)
 
@@ -126,7 +131,8 @@ class LaneForm:
             raise NoFastPath(f"no kernel could be generated for it ({error!r})") from error
         library = compile_library(code.source, code.key)
         spaces_read = [c.function_space for c in code.coefficients]
-        kernels, entities = [], []
+        kernels = []
+        entities = []
         for (kind, subdomain), found in integration_domains(domains).items():
             # A derivative may lack an integral, but numbers its entities as the form does.
             names = code.functions.get((kind, subdomain), [])
@@ -155,7 +161,8 @@ class LaneForm:
 
     def restricted(self, chosen: Indices, weights: Array) -> "LaneForm":
         """Return the weighted sum over some entities, numbered through the integrals in turn."""
-        entities, start = [], 0
+        entities = []
+        start = 0
         for whole in self._entities:
             mine = (start <= chosen) & (chosen < start + len(whole.weights))
             some = whole.take(chosen[mine] - start)
@@ -213,7 +220,8 @@ class LaneForm:
 
 def integration_domains(form: fem.Form) -> dict[tuple[str, int], np.ndarray]:
     """Return, by kind of integral and subdomain, a cell and a facet for each entity and side."""
-    found, ufcx = {}, form.ufcx_form
+    found = {}
+    ufcx = form.ufcx_form
     for kind, sides in SIDES.items():
         integral_type = fem.IntegralType[kind]
         first, end = (ufcx.form_integral_offsets[integral_type.value + i] for i in (0, 1))

@@ -131,7 +131,8 @@ def combine_columns(weights: Array, terms: Sequence[Array], plus: Array) -> Arra
     library = _kernels_for([plus, *terms])
     if library is None:
         return np.asarray(plus + sum(w * term for w, term in zip(weights, terms, strict=True)))
-    out, weights = empty(*plus.shape), np.ascontiguousarray(weights, dtype=float)
+    out = empty(*plus.shape)
+    weights = np.ascontiguousarray(weights, dtype=float)
     call(library.combine_columns, *out.shape, len(terms), weights, addresses(terms), plus, out)
     return out
 

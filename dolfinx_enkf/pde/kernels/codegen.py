@@ -92,9 +92,11 @@ def generate(form: ufl.Form, varying: Collection[Any]) -> Generated:
         kind = integral.expression.integral_type
         if kind not in SIDES or (kind != "cell" and len(shapes) > 1):
             raise NoFastPath(f"it has {kind} integrals of a kind that the kernels do not cover")
-        gather, end = [], 0
+        gather = []
+        end = 0
         for k, coefficient in enumerate(coefficients):
-            start, end = end, end + SIDES[kind] * coefficient.ufl_element().dim
+            start = end
+            end = end + SIDES[kind] * coefficient.ufl_element().dim
             own = any(coefficient is other for other in varying)
             value = (
                 f"*(const lanes *)(data[{k}] + in[i] * m + j)"

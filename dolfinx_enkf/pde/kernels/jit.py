@@ -107,7 +107,8 @@ def _load(pattern: str) -> ctypes.CDLL | None:
 def _build(source: str, flags: tuple[str, ...], name: str) -> ctypes.CDLL:
     try:
         with tempfile.TemporaryDirectory(dir=cache.scratch()) as folder:
-            code, built = Path(folder, "kernel.cpp"), Path(folder, name)
+            code = Path(folder, "kernel.cpp")
+            built = Path(folder, name)
             code.write_text(source)
             _run(_compiler(), *_FLAGS, *flags, "-shared", str(code), "-o", str(built), "-lm")
             library = ctypes.CDLL(str(built))

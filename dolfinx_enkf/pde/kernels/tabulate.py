@@ -38,7 +38,8 @@ def cell_numbers(mesh: Mesh) -> Indices:
     """
     with suppress(RuntimeError):
         return np.asarray(mesh.topology.original_cell_index, dtype=np.int64)
-    geometry, cells = mesh.geometry, mesh.topology.index_map(mesh.topology.dim)
+    geometry = mesh.geometry
+    cells = mesh.topology.index_map(mesh.topology.dim)
     nodes = np.sort(np.asarray(geometry.input_global_indices)[geometry.dofmaps[0]], axis=1)
     everyone = np.vstack(unlimited(mesh.comm).allgather(nodes[: cells.size_local]))
     places = np.argsort(np.lexsort(everyone.T[::-1]))
@@ -47,7 +48,8 @@ def cell_numbers(mesh: Mesh) -> Indices:
 
 def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
     """Return the least and the greatest coordinates of the whole mesh."""
-    x, comm = mesh.geometry.x, mesh.comm
+    x = mesh.geometry.x
+    comm = mesh.comm
     low = np.min(comm.allgather(x.min(axis=0, initial=np.inf)), axis=0)
     high = np.max(comm.allgather(x.max(axis=0, initial=-np.inf)), axis=0)
     return low, high

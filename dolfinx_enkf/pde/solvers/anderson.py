@@ -37,7 +37,8 @@ class Anderson:
         vectors, steps = zip(*self._changes, strict=True)
         products = self._add_up(blocks.dots(vectors, vectors[-1], update))
         products = np.nan_to_num(products, posinf=0.0, neginf=0.0).T
-        gram, right = self._extend_gram(products[:, 0]), products[:, 1, :, None]
+        gram = self._extend_gram(products[:, 0])
+        right = products[:, 1, :, None]
         lengths = np.sqrt(np.einsum("mii->mi", gram))[:, :, None]
         lengths[lengths == 0] = 1.0
         gram = gram / lengths / lengths.transpose(0, 2, 1) + 1e-12 * np.eye(len(vectors))

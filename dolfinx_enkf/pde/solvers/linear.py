@@ -29,7 +29,8 @@ def local_size(space: fem.FunctionSpace) -> int:
 
 def halo_of(space: fem.FunctionSpace) -> Halo:
     """Return the ghost exchange for blocks of functions in ``space``."""
-    index_map, size = space.dofmap.index_map, space.dofmap.index_map_bs
+    index_map = space.dofmap.index_map
+    size = space.dofmap.index_map_bs
     ghosts = (index_map.ghosts[:, None] * size + np.arange(size)).ravel()
     return Halo(_lasting(space.mesh.comm), index_map.size_local * size, ghosts)
 
@@ -49,7 +50,8 @@ def _lasting(comm: MPI.Intracomm) -> MPI.Intracomm:
 
 def cell_dofs(space: fem.FunctionSpace) -> np.ndarray:
     """Return the local rows of each cell's unknowns, in the order that kernels expect."""
-    nodes, size = space.dofmap.list, space.dofmap.bs
+    nodes = space.dofmap.list
+    size = space.dofmap.bs
     rows = nodes[:, :, None] * size + np.arange(size, dtype=np.int32)
     return rows.reshape(len(nodes), nodes.shape[1] * size)
 
@@ -58,7 +60,8 @@ class MatrixAssembler:
     """Assembles a bilinear form again and again into the same sparsity pattern."""
 
     def __init__(self, form: fem.Form) -> None:
-        self._form, self._matrix = form, fem.create_matrix(form)
+        self._form = form
+        self._matrix = fem.create_matrix(form)
         self._shape = tuple(local_size(space) for space in form.function_spaces)
 
     def __call__(self) -> sparse.csr_array:
@@ -77,7 +80,8 @@ def to_petsc(matrix: sparse.csr_array, halo: Halo, out: PETSc.Mat | None = None)
         out.setSizes(((halo.owned, None), (halo.owned, None)))
         out.setType("aij")
     # PETSc's factorisations want every diagonal entry stored, even a zero.
-    entries, diagonal = matrix.tocoo(), np.arange(halo.owned)
+    entries = matrix.tocoo()
+    diagonal = np.arange(halo.owned)
     rows, columns = (halo.indices[np.concatenate([i, diagonal])] for i in entries.coords)
     out.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
     out.setValuesCOO(np.concatenate([entries.data, np.zeros(halo.owned)]))
@@ -121,9 +125,11 @@ class BlockSolve:
         rough: bool = False,
         fields: Indices | None = None,
     ) -> None:
-        self._halo, self._free = halo, free[: halo.owned, None]
+        self._halo = halo
+        self._free = free[: halo.owned, None]
         self._options = options = options or Options()
-        self._lu, self.rough = None, rough
+        self._lu = None
+        self.rough = rough
         if halo.comm.size == 1 and not options.linear:
             self._lu = BlockLU(matrix, free, rough=rough, fields=fields)
             self.cost = self._lu.fill

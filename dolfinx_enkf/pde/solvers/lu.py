@@ -57,7 +57,8 @@ class BlockLU:
             return
         self._work = blocks.empty(len(free), 32)
         self._order = [np.array(p, dtype=np.int32) for p in (factors.perm_r, factors.perm_c)]
-        lower, upper = sparse.csr_array(factors.L), sparse.csr_array(factors.U)
+        lower = sparse.csr_array(factors.L)
+        upper = sparse.csr_array(factors.U)
         self._pivots = 1 / upper.diagonal()
         upper.data *= np.repeat(self._pivots, np.diff(upper.indptr))
         for factor in (lower, upper):
@@ -91,7 +92,8 @@ class BlockLU:
     def _pack(
         self, lower: sparse.csr_array, upper: sparse.csr_array, drop: float, dtype: type
     ) -> None:
-        structure, values = [], []
+        structure = []
+        values = []
         for factor in (lower, upper):
             kept = np.flatnonzero(np.abs(factor.data) > drop)
             structure += [np.searchsorted(kept, factor.indptr), factor.indices[kept]]
@@ -117,8 +119,10 @@ def _units(scales: Array, free: np.ndarray, fields: Indices | None) -> Array:
 def _equilibrate(matrix: sparse.csr_array, free: np.ndarray) -> tuple[Array, Array]:
     """Return row and column scales that bring the largest entries near one (Ruiz's method)."""
     size = len(free)
-    rows, columns = np.ones(size), np.ones(size)
-    i, j = np.repeat(np.arange(size), np.diff(matrix.indptr)), matrix.indices
+    rows = np.ones(size)
+    columns = np.ones(size)
+    i = np.repeat(np.arange(size), np.diff(matrix.indptr))
+    j = matrix.indices
     for _ in range(3):
         squares = (matrix.data * rows[i] * columns[j]) ** 2
         for scale, index in ((rows, i), (columns, j)):

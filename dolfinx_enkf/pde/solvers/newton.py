@@ -56,7 +56,8 @@ class Newton:
         return reason > 0
 
     def _run_snes(self, system: System, x: Array, data: Sequence[Array]) -> int:
-        halo, snes = self._unknowns.halo, self.snes
+        halo = self._unknowns.halo
+        snes = self.snes
         free = self._unknowns.free[: halo.owned]
 
         def unpack(vector: PETSc.Vec) -> Array:

@@ -47,14 +47,18 @@ class BlockSolver:
 
     def __init__(self, unknowns: Unknowns, options: Options, *, rough: bool) -> None:
         self.unknowns = unknowns
-        self._halo, self._free, self._norms = unknowns.halo, unknowns.free, unknowns.norms
+        self._halo = unknowns.halo
+        self._free = unknowns.free
+        self._norms = unknowns.norms
         self._options = options
         self._rough = rough
         self._alone = Newton(unknowns, options)
         self.newton = self._alone.snes
         self._block_solvers: dict[int, tuple[PETSc.SNES, PETSc.Vec, Array]] = {}
         self._inverse: BlockSolve | None = None
-        self._rate, self._best_rate, self._waste = _FIRST_RATE, math.nan, 0.0
+        self._rate = _FIRST_RATE
+        self._best_rate = math.nan
+        self._waste = 0.0
         self.iterations = self.factorisations = 0
         self.strained = False
 
@@ -83,7 +87,8 @@ class BlockSolver:
             warm: Whether these members have just converged with the same equations, so that
                 small updates can be trusted.
         """
-        failed, self.strained = np.ones(x.shape[1], dtype=bool), False
+        failed = np.ones(x.shape[1], dtype=bool)
+        self.strained = False
         if self._inverse is not None and self._waste <= self._inverse.cost:
             failed = self._iterate(system, x, data, count, warm)
             x[:, failed] = start()[:, failed] if failed.any() else 0.0
@@ -99,7 +104,10 @@ class BlockSolver:
         return failed[:count]
 
     def _factorise(self, system: System, x: Array, data: Sequence[Array], count: int) -> bool:
-        self._inverse, self._rate, self._best_rate, self._waste = None, _FIRST_RATE, math.nan, 0.0
+        self._inverse = None
+        self._rate = _FIRST_RATE
+        self._best_rate = math.nan
+        self._waste = 0.0
         self.factorisations += 1
         with np.errstate(all="ignore"):
             arrays = [array[:, :count] for array in (x, *data)]
@@ -220,5 +228,6 @@ class BlockSolver:
 def _fits_single_precision(norms: Array) -> bool:
     """Tell whether no member's update can underflow, and few members' can overflow."""
     sizes = norms.max(axis=0)
-    tiny, huge = (sizes > 0) & (sizes < 1e-12), sizes > 1e12
+    tiny = (sizes > 0) & (sizes < 1e-12)
+    huge = sizes > 1e12
     return bool(not tiny.any() and 2 * huge.sum() <= len(sizes))

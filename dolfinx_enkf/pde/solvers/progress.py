@@ -71,7 +71,8 @@ class Progress:
             late = np.minimum(norms, _LATE_SCALE * self._scales.max(axis=0))
             self._scales = np.maximum(self._scales, late)
             if self._lags(norms)[:, active].any():
-                self._round_off, self._sampled = np.nan_to_num(round_off(), posinf=0.0), True
+                self._round_off = np.nan_to_num(round_off(), posinf=0.0)
+                self._sampled = True
         counted = ~(norms <= self.noise)
         sizes = self._relative(norms, counted)
         size = sizes.max(axis=0)
@@ -85,8 +86,10 @@ class Progress:
             # A field may shrink more slowly than the one that had the largest update.
             rates = np.fmax(norms / self._last, overall)
             rates = np.clip(np.nan_to_num(rates), self._least_rate, _STALLED)
-            left, stalled = rates / (1 - rates), overall >= _STALLED
-        whole, first = np.linalg.norm(norms, axis=0), np.linalg.norm(self._first, axis=0)
+            left = rates / (1 - rates)
+            stalled = overall >= _STALLED
+        whole = np.linalg.norm(norms, axis=0)
+        first = np.linalg.norm(self._first, axis=0)
         self.broken |= active & ~(whole < np.minimum(1e100, _DIVERGED * first + 1e-300))
         enough = np.maximum(self._atol, self._rtol * self._first)
         small = ((left * sizes <= self._stol) | (left * norms <= enough)).all(axis=0)

@@ -56,7 +56,9 @@ def why_singular(
     matrix: sparse.csr_array, halo: Halo, free: np.ndarray, field_of_row: Indices
 ) -> str | None:
     """Say that a matrix is singular, with the likely cause, if it is."""
-    comm, fields, counted = halo.comm, field_of_row[: halo.owned], free[: halo.owned]
+    comm = halo.comm
+    fields = field_of_row[: halo.owned]
+    counted = free[: halo.owned]
     reach = abs(blocks.scaled(matrix, free, free)).sum(axis=0)
     unused = counted & (halo.reverse(reach[:, None])[: halo.owned, 0] == 0)
     if count := comm.allreduce(int(unused.sum())):

@@ -66,7 +66,9 @@ class Unknowns:
 
         Round-off often lets a singular matrix be factorised, and its huge solution converge.
         """
-        halo, free, was_singular = self.halo, self.free, self.singular
+        halo = self.halo
+        free = self.free
+        was_singular = self.singular
         self.singular = False
         if self._first_undefined(blocks.scaled(matrix, free, free).sum(axis=1)) is not None:
             return None

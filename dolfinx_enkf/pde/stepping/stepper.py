@@ -43,7 +43,8 @@ class _Stage:
     """The equations for the stage. Their data are the known terms, ``u_n`` and the parameters."""
 
     def __init__(self, residual: Residual, rate: float) -> None:
-        self._residual, self.rate = residual, rate
+        self._residual = residual
+        self.rate = rate
         self._parts = stiffness, mass = residual.stiffness(), residual.mass()
         self._matrix = blocks.compact(stiffness + rate * mass)
         self._memory = blocks.compact(-rate * mass)
@@ -120,7 +121,9 @@ class Stepper:
         options: Options,
         complete: Callable[[Array, float], list[Array]],
     ) -> None:
-        self._problem, self._options, self.theta = problem, options, theta
+        self._problem = problem
+        self._options = options
+        self.theta = theta
         self.solver = self._new_solver()
         self._stage: _Stage | None = None
         self._diagonal = np.zeros(problem.halo.size)
@@ -179,12 +182,14 @@ class Stepper:
             self.member_steps += len(lost)
             if lost.any():
                 alive[np.flatnonzero(alive)[lost]] = False
-                states, parameters = states[:, ~lost], parameters[:, ~lost]
+                states = states[:, ~lost]
+                parameters = parameters[:, ~lost]
                 batches = self._batches(states, end)
             yield states if alive.all() else _with_gaps(states, alive)
 
     def _batches(self, states: Array, time: float) -> list[tuple[slice, _Batch]]:
-        problem, batches = self._problem, []
+        problem = self._problem
+        batches = []
         for part in blocks.batches(states.shape[1], _BATCH):
             state = problem.expand(states[:, part])
             if problem.needs_slaves_to_start:
@@ -195,14 +200,16 @@ class Stepper:
         return batches
 
     def _prepare(self, start: float, end: float) -> _Step:
-        problem, length = self._problem, self.theta * (end - start)
+        problem = self._problem
+        length = self.theta * (end - start)
         at_stage = at_end = problem.boundary_values(end)
         if not problem.autonomous:
             at_stage = problem.boundary_values(stage_time(start, end, self.theta))
         if self._stage is None or not self._stage.serves(1 / length):
             self._stage = _Stage(problem.residual, 1 / length)
         # A Jacobian that is far too stiff gives tiny updates, which would pass for convergence.
-        old, new = self._diagonal, self._stage.diagonal
+        old = self._diagonal
+        new = self._stage.diagonal
         drifted = new is not old and ((old > _DRIFT * new) | (new > _DRIFT * old)).any()
         if problem.halo.comm.allreduce(bool(drifted)):
             self._diagonal = new
@@ -211,16 +218,19 @@ class Stepper:
 
     def _checked_step(self, batch: _Batch, step: _Step) -> np.ndarray | None:
         """Take a step and return which members failed, or undo it if the fast path was wrong."""
-        old, first = batch.u, not batch.stages
+        old = batch.u
+        first = not batch.stages
         failed = self._step(self.solver, batch, step)
         if self._monitor.due(old, first=first, failed=bool(failed.any())):
             self._warn_of_unread_options()
-            rate, x = step.equations.rate, batch.stages[-1]
+            rate = step.equations.rate
+            x = batch.stages[-1]
             x = np.where(np.isfinite(x), x, old)
             with np.errstate(all="ignore"):
                 inputs = [x, blocks.combine([rate, -rate], [x, old]), *batch.parameters]
             if not self._monitor.look(inputs, rate, failed):
-                batch.u, batch.stages = old, []
+                batch.u = old
+                batch.stages = []
                 self.solver.forget()
                 return None
         return failed
@@ -247,7 +257,9 @@ class Stepper:
         return np.where(self._fixed_algebraic, step.middle, fixed)
 
     def _step(self, solver: BlockSolver, batch: _Batch, step: _Step) -> np.ndarray:
-        problem, theta, old = self._problem, self.theta, batch.u
+        problem = self._problem
+        theta = self.theta
+        old = batch.u
         fixed = self._on_boundary(old, step)
         known = batch.stages[-_HISTORY:]
         warm = bool(known) and problem.autonomous
@@ -260,7 +272,8 @@ class Stepper:
             safe = functools.cache(lambda: problem.impose(blocks.combine([1.0], [old]), fixed))
             failed = solver.solve(step.equations, x, data, batch.count, safe, warm=warm)
             new = blocks.combine([1 / theta, 1 - 1 / theta], [x, old])
-        batch.u, batch.stages = problem.impose(new, step.end), [*known, x][-_HISTORY:]
+        batch.u = problem.impose(new, step.end)
+        batch.stages = [*known, x][-_HISTORY:]
         batch.since_strain = 0 if solver.strained else batch.since_strain + 1
         # Algebraic rows are only ever a first guess, and must not swing about a poor one.
         if not known:

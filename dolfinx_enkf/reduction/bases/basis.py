@@ -28,7 +28,8 @@ class Basis:
     def __init__(
         self, modes: Array, inner: InnerProduct, sizes: Sequence[int] | None = None
     ) -> None:
-        self.inner, self.size = inner, modes.shape[1]
+        self.inner = inner
+        self.size = modes.shape[1]
         self.sizes = (self.size,) if sizes is None else tuple(int(size) for size in sizes)
         self.modes = np.ascontiguousarray(modes)
 

@@ -28,7 +28,8 @@ class InnerProduct:
     def __init__(
         self, matrix: sparse.csr_array, comm: MPI.Intracomm, weights: Array | None = None
     ) -> None:
-        self.comm, self.size = comm, matrix.shape[0]
+        self.comm = comm
+        self.size = matrix.shape[0]
         self.weights = np.ones(self.size) if weights is None else weights
         self._matrix = blocks.compact(matrix)
         self.majorant = self.weights * abs(self._matrix).sum(axis=1)
@@ -54,7 +55,8 @@ class InnerProduct:
     @functools.cached_property
     def petsc(self) -> PETSc.Mat:
         """The inner product's matrix."""
-        csr, sizes = self._matrix.sorted_indices(), (self.size, self._matrix.shape[1])
+        csr = self._matrix.sorted_indices()
+        sizes = (self.size, self._matrix.shape[1])
         arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
         matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=arrays, comm=self.comm)
         if self.comm.size > 1:

@@ -14,8 +14,10 @@ class SecondMoments:
     """
 
     def __init__(self, size: int, groups: Groups) -> None:
-        self._groups, self._count = groups, 0
-        self._gram, self._means = np.zeros((size, size)), [np.zeros((size, 0))]
+        self._groups = groups
+        self._count = 0
+        self._gram = np.zeros((size, size))
+        self._means = [np.zeros((size, 0))]
 
     def add(self, path: Array) -> None:
         """Add this group's snapshots, by step, leading coordinate and member, unless NaN."""

@@ -24,9 +24,11 @@ _RESOLVED = 1e-8  # share of the largest eigenvalue down to which one pass is tr
 _ABOVE_NOISE = 1e-11  # an eigenvalue this far above the round-off of 1e-16 has five digits
 _ROUND_OFF = 1e-26  # share of the snapshots' energy below which modes are round-off
 _FAINT = 1e-6  # share below which cancellation may have cost the modes their orthogonality
-_DOMINANT, _POWERS = 0.99, 3  # a mode with this share is found to 1e-7 in so many products
+_DOMINANT = 0.99  # a mode with this share of the energy is found to 1e-7 ...
+_POWERS = 3  # ... in so many products
 _COLUMNS = 1536  # snapshots in one Gram matrix; more are taken in turn
-_ROWS, _PANEL = 128, 120  # rows and columns that are worked on together, to stay in the cache
+_ROWS = 128  # that are worked on together, to stay in the cache
+_PANEL = 120  # the same for columns
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,8 @@ def pod(
         count: How many snapshots the columns of all groups stand for, if not one each.
     """
     columns = groups.peers.allreduce(snapshots.shape[1])
-    count, at_once = count or max(columns, 1), columns <= _COLUMNS
+    count = count or max(columns, 1)
+    at_once = columns <= _COLUMNS
     if at_once and groups.mesh.size == 1 and snapshots.shape[1] > 2 * len(snapshots):
         snapshots = np.linalg.qr(snapshots.T, mode="r").T  # the same second moments
     known = 0.0
@@ -95,12 +98,16 @@ def pod(
         order = np.argsort(-total(groups.world, np.einsum("ij,ij->j", x, mx)))
         for part in (order[part] for part in blocks.batches(columns, _COLUMNS)):
             found.cover(x.take(part, 1), mx.take(part, 1), allowed * len(part) / columns)
-    modes, energies, lost = found.modes, found.energies / count, found.lost / count
+    modes = found.modes
+    energies = found.energies / count
+    lost = found.lost / count
     if not at_once and modes.shape[1]:
         # Modes found in turn are not in the order of their energy, so decompose the coordinates.
         factor = total(groups.world, found.dual.T @ x)
         small = pod_of_coordinates(factor, groups, allowed / count - lost, count)
-        modes, energies, lost = modes @ small.modes, small.energies, lost + small.lost
+        modes = modes @ small.modes
+        energies = small.energies
+        lost = lost + small.lost
     modes = groups.stack(modes)
     if len(energies) and energies[-1] * count < _FAINT * energy:
         modes = inner.orthonormalised(modes)
@@ -118,9 +125,11 @@ class _Modes:
     """
 
     def __init__(self, groups: Groups, rows: int) -> None:
-        self._groups, self._world = groups, groups.world
+        self._groups = groups
+        self._world = groups.world
         self.modes = self.dual = np.zeros((rows, 0))
-        self.energies, self.lost = np.zeros(0), 0.0
+        self.energies = np.zeros(0)
+        self.lost = 0.0
 
     def take_dominant(self, x: Array, mx: Array, energy: float) -> None:
         """Start with the first mode if it has nearly all the energy, as a mean often does.
@@ -133,14 +142,17 @@ class _Modes:
             if not (share := float(np.vdot(mix, image))) > _DOMINANT:
                 return
             mix = image / np.linalg.norm(image)
-        mode, dual = x @ mix, mx @ mix
+        mode = x @ mix
+        dual = mx @ mix
         length = np.sqrt(total(self._world, mode.T @ dual))
-        self.modes, self.dual = mode / length, dual / length
+        self.modes = mode / length
+        self.dual = dual / length
         self.energies = np.array([share * energy])
 
     def cover(self, x: Array, mx: Array, allowed: float) -> None:
         """Add modes until the squared errors of ``x``, whose dual is ``mx``, sum to ``allowed``."""
-        done, energy = False, float(total(self._world, np.vdot(x, mx)))
+        done = False
+        energy = float(total(self._world, np.vdot(x, mx)))
         while not done:
             x, mx = self._without_modes(x, mx)
             if (left := float(total(self._world, np.vdot(x, mx)))) <= allowed:
@@ -160,7 +172,8 @@ class _Modes:
                 real = int(np.argmax(np.append(np.abs(overlaps.diagonal() - 1) > 1e-2, True)))
                 overlaps = overlaps[:real, :real]
                 factor = np.linalg.cholesky(overlaps)
-                new, dual = new[:, :real], dual[:, :real]
+                new = new[:, :real]
+                dual = dual[:, :real]
                 self.modes = np.hstack([self.modes, new @ np.linalg.inv(factor).T])
                 self.dual = np.hstack([self.dual, dual @ np.linalg.solve(overlaps, factor)])
                 self.energies = np.append(self.energies, values[:real])
@@ -249,7 +262,9 @@ def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
     solver.getDS().setMethod(2)  # divide and conquer
     solver.solve()
-    vector, values, vectors = operator.createVecRight(), np.empty(size), np.empty((size, size))
+    vector = operator.createVecRight()
+    values = np.empty(size)
+    vectors = np.empty((size, size))
     for i in range(size):
         values[i] = np.real(solver.getEigenpair(i, vector))
         vectors[i] = vector.array_r

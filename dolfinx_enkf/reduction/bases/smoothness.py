@@ -41,7 +41,8 @@ def condensed(
     if (steps - dropped) * members + steps >= steps * members:
         return snapshots.reshape(rows, steps * mine), 0.0
 
-    kept, own_steps = np.ascontiguousarray(combinations[:, dropped:].T), groups.share(steps)
+    kept = np.ascontiguousarray(combinations[:, dropped:].T)
+    own_steps = groups.share(steps)
     width = len(kept) * mine
     columns = np.empty((rows, width + len(own_steps)))
     for part in blocks.batches(rows, _ROWS):

@@ -27,7 +27,8 @@ def write_basis(
     Raises:
         FileExistsError: If the file exists, and ``overwrite`` is not set.
     """
-    file, groups = Path(path), Groups(comm, model.comm)
+    file = Path(path)
+    groups = Groups(comm, model.comm)
     if groups.agreed(file.exists) and not overwrite:
         raise FileExistsError(f"{file} exists: pass overwrite=True to replace it")
     with writing(file, "basis", VERSION, RowOrder(model, groups)) as store:

@@ -26,7 +26,8 @@ from dolfinx_enkf.reduction.galerkin.frame import Frame
 from dolfinx_enkf.reduction.galerkin.projected import Expansion, Point, ProjectedTerm
 
 _ITERATIONS = 25
-_KNOTS, _STEPS_PER_KNOT = 3, 6  # Jacobians to interpolate: so many, or one for so many steps
+_KNOTS = 3  # Jacobians to interpolate ...
+_STEPS_PER_KNOT = 6  # ... or one for so many steps, if that is more
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,16 @@ class Galerkin:
     """
 
     def __init__(self, frame: Frame, budget: float, mean: Array | None = None) -> None:
-        model, basis, size = frame.model, frame.basis, frame.size
+        model = frame.model
+        basis = frame.basis
+        size = frame.size
         assert isinstance(model, Model)
-        self.model, self.groups, self.size, self.steps = model, frame.groups, size, frame.steps
-        self.budget, self._own_steps = budget, frame.groups.share(frame.steps)
+        self.model = model
+        self.groups = frame.groups
+        self.size = size
+        self.steps = frame.steps
+        self.budget = budget
+        self._own_steps = frame.groups.share(frame.steps)
         self._step = (frame.times[-1] - frame.times[0]) / self.steps
         self._alpha = 1 / (model.theta * self._step)
         self._trial, self.test = _trial_and_test(model, frame, mean)
@@ -111,21 +118,25 @@ class Galerkin:
         """
         theta = self.model.theta
         path = np.empty((self.steps + 1, *start.shape))
-        path[0], corrections = start, [np.zeros(start.shape)] * 2
+        path[0] = start
+        corrections = [np.zeros(start.shape)] * 2
         with np.errstate(all="ignore"):
             for step, (old, new) in enumerate(pairwise(path)):
                 stage = self._memories[step] @ old + self._drifts[step]
                 if remainder is not None and start.shape[1]:
                     guess = corrections[1] if step < 2 else 2 * corrections[1] - corrections[0]
                     solved = self._solve(step, remainder, old, stage, stage + guess)
-                    corrections, stage = [corrections[1], solved - stage], solved
+                    corrections = [corrections[1], solved - stage]
+                    stage = solved
                 np.subtract(stage, (1 - theta) * old, out=new)
                 new /= theta
         return path
 
     def stage(self, path: Array, step: int) -> tuple[Point, Array, Array]:
         """Go to a step's stage. Return the guide there, and a path's deviation and its rate."""
-        old, new, theta = path[step], path[step + 1], self.model.theta
+        old = path[step]
+        new = path[step + 1]
+        theta = self.model.theta
         return self._go_to(step), (1 - theta) * old + theta * new, (new - old) / self._step
 
     def error_of(self, path: Array, used: Remainder | None) -> float:
@@ -154,7 +165,9 @@ class Galerkin:
     def _error_from(self, missed: Callable[[int], Array], members: int) -> float:
         """Carry what each step's equations missed along the linear model; return the worst."""
         defects = np.empty((len(self._own_steps), self.size, members))
-        error, worst, theta = np.zeros((self.size, members)), 0.0, self.model.theta
+        error = np.zeros((self.size, members))
+        worst = 0.0
+        theta = self.model.theta
         with np.errstate(all="ignore"):
             with together(self.groups.peers):
                 for defect, step in zip(defects, self._own_steps, strict=True):
@@ -173,7 +186,8 @@ class Galerkin:
 
     def _lifted(self, guide: Array) -> list[Point]:
         """Return the guide's full-order state at the stage of each step."""
-        theta, (of_u, *of_parameters) = self.model.theta, self._trial
+        theta = self.model.theta
+        (of_u, *of_parameters) = self._trial
         stages = (1 - theta) * guide[:-1] + theta * guide[1:]
         both = np.vstack([stages, np.diff(guide, axis=0) / self._step]) @ of_u.T
         lifted = [*np.split(both, 2), *(stages @ modes.T for modes in of_parameters)]
@@ -184,7 +198,8 @@ class Galerkin:
 
     def _expanded(self, term: ProjectedTerm, groups: Groups) -> Remainder:
         """Expand a term at every step, from its derivatives at the knots."""
-        steps, modes = groups.share(self.steps), groups.share(self.size)
+        steps = groups.share(self.steps)
+        modes = groups.share(self.size)
         values = np.empty((len(steps), self.size, 1))
         derivatives = np.empty((len(modes), len(self._knots), term.order, self.size))
         with together(groups.peers), np.errstate(all="ignore"):
@@ -200,7 +215,9 @@ class Galerkin:
 
     def _linear_step(self, step: int) -> Array:
         """Return ``S⁻¹``, ``α S⁻¹ M`` and ``-S⁻¹ R̄``, side by side."""
-        model, residual, point = self.model, self.model.problem.residual, self._go_to(step)
+        model = self.model
+        residual = self.model.problem.residual
+        point = self._go_to(step)
         linear = residual.stiffness() @ point.inputs[0] + residual.mass() @ point.inputs[1]
         value = total(model.comm, self.test.T @ (linear[:, None] + residual.load()))
         value += self._at_rest @ (self.guide[step + 1] - self.guide[step])[:, None] / self._step
@@ -208,7 +225,8 @@ class Galerkin:
         mass = self._projected("mass", residual.mass(), self._alone)
         if self.exact is not None:
             expansion = self.exact.expansions[step]
-            value, stiffness = value + expansion.value, stiffness + expansion.by_state
+            value = value + expansion.value
+            stiffness = stiffness + expansion.by_state
             mass = mass if expansion.by_rate is None else mass + expansion.by_rate
         if self._inverted is None or not (
             self._inverted[0] is stiffness and self._inverted[1] is mass
@@ -233,21 +251,25 @@ class Galerkin:
 
     def _solve(self, step: int, remainder: Remainder, old: Array, linear: Array, x: Array) -> Array:
         """Iterate on the remainder. Each member stops as it converges, whatever the others do."""
-        point, round_off = self._go_to(step), 1e-13 * float(np.linalg.norm(self.guide[step]))
+        point = self._go_to(step)
+        round_off = 1e-13 * float(np.linalg.norm(self.guide[step]))
         tolerance = max(0.25 * math.sqrt(self.budget) / self.steps, round_off)
-        anderson, previous = Anderson(), np.zeros(x.shape[1])
+        anderson = Anderson()
+        previous = np.zeros(x.shape[1])
         active = np.isfinite(x).all(axis=0)
         for _ in range(_ITERATIONS):
             if not active.any():
                 break
-            change, update = x[:, active], np.zeros(x.shape)
+            change = x[:, active]
+            update = np.zeros(x.shape)
             rest = remainder(step, point, change, self._alpha * (change - old[:, active]))
             update[:, active] = change - linear[:, active] + self.inverses[step] @ rest
             sizes = np.linalg.norm(update, axis=0)
             rates = np.clip(np.nan_to_num(sizes / previous, nan=0.5, posinf=0.5), 0.01, 0.5)
             enough = np.maximum(tolerance, 1e-13 * np.linalg.norm(x, axis=0))
             active &= np.isfinite(sizes) & (sizes * rates / (1 - rates) > enough)
-            x, previous = x - np.where(active, anderson(x, update), update), sizes
+            x = x - np.where(active, anderson(x, update), update)
+            previous = sizes
         x[:, active] = np.nan
         return x
 
@@ -286,8 +308,13 @@ def _origins(model: Model, frame: Frame) -> list[Point]:
 
 def _trial_and_test(model: Model, frame: Frame, mean: Array | None) -> tuple[list[Array], Array]:
     """Return the modes with their slaved fields, in each space, and the test modes."""
-    basis, size, groups, time = frame.basis, frame.size, frame.groups, frame.times[0]
-    modes, layout, constraints = basis.modes[:, :size], model.layout, model.constraints
+    basis = frame.basis
+    size = frame.size
+    groups = frame.groups
+    time = frame.times[0]
+    modes = basis.modes[:, :size]
+    layout = model.layout
+    constraints = model.constraints
     if constraints.has_multipliers or constraints.has_slaves:
         # A mode that came from a tiny residual meets the constraints only roughly.
         with together(groups.peers):

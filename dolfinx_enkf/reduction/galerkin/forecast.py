@@ -58,7 +58,9 @@ class ReducedModel:
             control: If the last columns of ``start`` are control members, how many, and probes of
                 them. They may lie far from the others, so they get a check of their own.
         """
-        frame, galerkin, apart = self.frame, self.galerkin, 0
+        frame = self.frame
+        galerkin = self.galerkin
+        apart = 0
         with self.watch("reduced training"):
             if galerkin and control and not _serves(galerkin, self.remainder, control[1]):
                 apart = control[0]
@@ -135,10 +137,12 @@ class ReducedForecast:
 
         The first check also compiles the tangent, which may fail on some ranks alone.
         """
-        frame, model = self.frame, self.frame.model
+        frame = self.frame
+        model = self.frame.model
         assert isinstance(model, Model)
         if frame.groups.world.allreduce(_AUDITS.setdefault(model, Schedule(_AUDIT_PERIOD)).due()):
-            times, theta = frame.times, model.theta
+            times = frame.times
+            theta = model.theta
             old, new = (frame.offsets[k] + frame.modes @ guide[k, :, None] for k in (0, 1))
             with together(frame.groups.peers):
                 time = stage_time(times[0], times[1], theta)
@@ -154,7 +158,9 @@ class ReducedForecast:
         return self.shortcut and self.frame.size > factor * math.sqrt(unknowns)
 
     def _has_galerkin_model(self) -> bool:
-        model, groups, times = self.frame.model, self.frame.groups, self.frame.times
+        model = self.frame.model
+        groups = self.frame.groups
+        times = self.frame.times
         if not isinstance(model, Model) or not self.frame.size:
             return False
         with together(groups.peers):
@@ -187,20 +193,24 @@ def _serves(galerkin: Galerkin, remainder: Remainder | None, probes: Array) -> b
 
 def _expand(galerkin: Galerkin, guide: Array, probes: Array, mean: Array) -> float:
     """Linearise about the guide, and return the error of leaving out the remainder."""
-    moves_left, interpolate = 2, True
+    moves_left = 2
+    interpolate = True
     while True:
         galerkin.expand_about(guide, interpolate=interpolate)
         if galerkin.exact is None:
             return 0.0
         paths = galerkin.advance(np.hstack([mean, probes]) - guide[0, :, None])
-        centre, path = paths[:, :, :1], paths[:, :, 1:]
+        centre = paths[:, :, :1]
+        path = paths[:, :, 1:]
         error = galerkin.error_of(path, None)
         if error <= galerkin.budget:
             return error
         with np.errstate(all="ignore"):
-            strayed, width = np.sum(centre**2), np.sum((path - centre) ** 2) / path.shape[2]
+            strayed = np.sum(centre**2)
+            width = np.sum((path - centre) ** 2) / path.shape[2]
         if moves_left and np.inf > strayed > width:  # the ensemble has left the guide: follow it
-            guide, moves_left = guide + centre[:, :, 0], moves_left - 1
+            guide = guide + centre[:, :, 0]
+            moves_left = moves_left - 1
         elif galerkin.interpolates and galerkin.interpolation_error(path) >= max(
             0.25 * galerkin.budget, 0.01 * error
         ):

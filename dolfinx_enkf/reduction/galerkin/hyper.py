@@ -10,7 +10,8 @@ from dolfinx_enkf.reduction.galerkin.quadrature import fit_rule
 
 _SAMPLE_STEPS = 3  # steps of each training member on which the rule is fitted
 _EQUATIONS = 96  # a larger reduced system is fitted through this many random combinations
-_FEWEST_ENTITIES, _MOST_ENTITIES = 32, 800
+_FEWEST_ENTITIES = 32
+_MOST_ENTITIES = 800
 _THINNING = 6  # a rule is worth having if it keeps at most one entity in this many
 
 
@@ -26,14 +27,17 @@ def hyper_reduce(
         error: The mean squared error of leaving the remainder out.
     """
     assert galerkin.exact is not None
-    term, comm, peers = galerkin.exact.term, galerkin.model.comm, galerkin.groups.peers
+    term = galerkin.exact.term
+    comm = galerkin.model.comm
+    peers = galerkin.groups.peers
     if not (isinstance(term.form, LaneForm) and isinstance(term.tangent, LaneForm)):
         return None
     most = min(_MOST_ENTITIES, comm.allreduce(term.form.size) // _THINNING)
     accuracy = 0.25 * galerkin.budget / error
     if most < _FEWEST_ENTITIES or accuracy < 1e-10:
         return None
-    test, remainder = _response(galerkin), None
+    test = _response(galerkin)
+    remainder = None
     for _ in range(2):  # the second fit learns from better paths, and aims lower
         with together(peers), np.errstate(all="ignore"):
             samples = _samples(galerkin, term, galerkin.advance(training, remainder))

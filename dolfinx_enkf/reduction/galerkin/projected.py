@@ -63,7 +63,8 @@ class ProjectedTerm:
         test: Array,
         rule: tuple[Indices, Array] | None = None,
     ) -> None:
-        self._model, self._residual = model, model.problem.residual
+        self._model = model
+        self._residual = model.problem.residual
         assert self._residual.nonlinear is not None
         self.form: BlockForm = self._residual.nonlinear
         self.tangent = self._residual.tangent
@@ -82,8 +83,10 @@ class ProjectedTerm:
             written = np.intersect1d(form.rows_written(), differential)
             self.form = form.renumbered(read, written)
             self.tangent = self.tangent.restricted(*rule).renumbered(read, written)
-            self._read, self._written = list(read), _ALL
-            self._rows, self._test = len(written), test[written]
+            self._read = list(read)
+            self._written = _ALL
+            self._rows = len(written)
+            self._test = test[written]
         self._trial = [
             modes[rows] for modes, rows in zip([trial[0], *trial], self._read, strict=True)
         ]

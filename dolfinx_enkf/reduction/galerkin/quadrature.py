@@ -39,8 +39,11 @@ def fit_rule(
     entities = _Entities(contributions, test, comm)
     target = entities.projected_sum()
     chosen = np.zeros((0, 2), dtype=np.int64)  # rank and entity
-    columns, gram = np.zeros((0, len(target))), np.zeros((0, 0))
-    weights, residual, goal = np.zeros(0), target, tolerance * float(target @ target)
+    columns = np.zeros((0, len(target)))
+    gram = np.zeros((0, 0))
+    weights = np.zeros(0)
+    residual = target
+    goal = tolerance * float(target @ target)
     for _ in range(_ROUNDS):
         mine = chosen[:, 0] == comm.rank
         if residual @ residual <= goal:
@@ -50,11 +53,15 @@ def fit_rule(
         if not len(candidates):
             break
         added = _unlike(new, wanted)
-        chosen, new = np.vstack([chosen, candidates[added]]), new[added]
+        chosen = np.vstack([chosen, candidates[added]])
+        new = new[added]
         cross = columns @ new.T
-        columns, gram = np.vstack([columns, new]), np.block([[gram, cross], [cross.T, new @ new.T]])
+        columns = np.vstack([columns, new])
+        gram = np.block([[gram, cross], [cross.T, new @ new.T]])
         kept, weights = _positive_fit(gram, columns @ target)
-        chosen, columns, gram = chosen[kept], columns[kept], gram[np.ix_(kept, kept)]
+        chosen = chosen[kept]
+        columns = columns[kept]
+        gram = gram[np.ix_(kept, kept)]
         residual = target - weights @ columns
     return None
 
@@ -65,7 +72,9 @@ class _Entities:
     def __init__(
         self, contributions: Sequence[tuple[Indices, Array]], test: Array, comm: MPI.Intracomm
     ) -> None:
-        self._parts, self._test, self._comm = contributions, test, comm
+        self._parts = contributions
+        self._test = test
+        self._comm = comm
         self._starts = np.cumsum([0, *(len(rows) for rows, _ in contributions)])
         self._samples = contributions[0][1].shape[2]
         reach = np.einsum("ij,ij->i", test, test)
@@ -85,7 +94,8 @@ class _Entities:
 
     def best(self, residual: Array, count: int, without: Indices) -> tuple[Indices, Array]:
         """Return the ranks, numbers and columns of the entities most like the residual."""
-        comm, field = self._comm, self._test @ residual.reshape(-1, self._samples)
+        comm = self._comm
+        field = self._test @ residual.reshape(-1, self._samples)
         products = [np.einsum("eik,eik->e", v, field[rows]) for rows, v in self._parts]
         scores = np.concatenate(products) / self._lengths
         scores[without] = 0.0
