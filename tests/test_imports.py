@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+from importlib import import_module
+from operator import attrgetter
 
 import pytest
 
@@ -26,6 +28,29 @@ def test_importing_loads_no_file_library_and_recording_loads_only_h5py(tmp_path)
     command = [sys.executable, "-c", RUN, tmp_path]
     done = subprocess.run(command, capture_output=True, text=True, timeout=240)
     assert done.stdout.splitlines() == ["[]", "['h5py']"], done.stderr
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "filters.gain.Gain",
+        "filters.state.State",
+        "filters.estimate.Diagnostics",
+        "filters.setup.Setup",
+        "filters.setup.Spread",
+        "parallel.streams.Streams",
+        "parallel.groups.Groups",
+        "parallel.Array",
+        "parallel.together",
+        "io.observations.Observations",
+        "observations.table.SensorTable",
+        "pde.jit.cache_directory",
+        "stored_files.replacing",
+    ],
+)
+def test_released_paths_still_lead_to_their_objects(path):
+    module, name = path.rsplit(".", 1)
+    assert getattr(import_module(f"dolfinx_enkf.{module}"), name) is attrgetter(path)(da)
 
 
 def test_every_public_name_is_listed_and_found():

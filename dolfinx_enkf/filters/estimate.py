@@ -188,7 +188,7 @@ def summarise(
         window=state.window - 1,
         spread=setup.l2(spread),
         basis_sizes=report.sizes or (state.basis.sizes if state.basis else ()),
-        surrogate_steps=report.means,
+        surrogate_steps=report.methods,
         repairs=report.repairs,
         replaced=report.replaced,
         full_order_steps=report.full_order_steps,

@@ -60,8 +60,9 @@ class Filter(ABC):
         comm: All the ranks.
 
     Attributes:
-        as_published: Whether the inflation leaves out :class:`Hybrid`. Then the other defaults are
-            the paper's too.
+        as_published: Whether the inflation leaves out :class:`Hybrid`. It decides only the
+            settings that are left at ``None``: a basis's ``shortcut``, ``held_out`` and ``lossless``,
+            and an estimator's ``pooled`` or ``consistent``.
         prediction: The forecast step.
         correction: The analysis step.
     """
@@ -120,14 +121,16 @@ class Filter(ABC):
             as_published=self.as_published,
         )
         self.correction = Correction(
-            self.setup,
-            self.analysis,
-            self.perturbation,
-            self.recentre,
-            self.inflation,
-            localisation.taper(model, sensors) if localisation else None,
-            self.outliers,
-            self.as_published,
+            setup=self.setup,
+            update=self.analysis,
+            perturbation=self.perturbation,
+            recentre=self.recentre,
+            inflation=self.inflation,
+            taper=localisation.taper(model, sensors) if localisation else None,
+            outliers=self.outliers,
+            remedy="the default inflation, inflation=Hybrid()"
+            if self.as_published
+            else "model noise",
             guarded=not (self.as_published or self.prediction.held_out),
             recentre_forecast=self.recentre_forecast,
         )

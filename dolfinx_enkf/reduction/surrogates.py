@@ -38,6 +38,7 @@ class Training:
         weights: The weight of each of the model's parts in the inner product, if it is known.
         sample: This group's share of a few of the first members, if the first basis will be checked
             on held-out members.
+        lossless: See :class:`Surrogate`.
     """
 
     model: Dynamics
@@ -50,6 +51,12 @@ class Training:
     snapshots: int = 1
     weights: Array | None = None
     sample: Array | None = None
+    lossless: bool | None = None
+
+    @property
+    def keeps_all(self) -> bool:
+        """Whether nothing may be dropped ahead of the POD."""
+        return self.as_published if self.lossless is None else self.lossless
 
     def empty_basis(self) -> Basis:
         """Return a basis with no modes."""
@@ -59,7 +66,7 @@ class Training:
         """Decompose the snapshots of all groups, or what lies of them beyond a basis."""
         inner = self.inner
         groups = self.groups
-        if self.steps == 1 or self.as_published:
+        if self.steps == 1 or self.keeps_all:
             return pod(snapshots, inner, groups, tolerance, beyond=beyond)
         count = max(groups.peers.allreduce(snapshots.shape[1]), 1)
         by_step = snapshots.reshape(len(snapshots), self.steps, snapshots.shape[1] // self.steps)
@@ -86,12 +93,16 @@ class Surrogate:
             is checked on them, and repaired if it fails. ``None`` leaves it to the filter.
         whole_space: Whether :meth:`deflate` learns from all the snapshots of a window that starts
             with no basis.
+        lossless: Whether the POD gets every snapshot, and the first basis spans the members. Both
+            are dearer, and change results only within the tolerance. ``None`` leaves it to the
+            filter.
     """
 
     adapts = False
     whole_space = False
     shortcut: bool | None = None
     held_out: int | None = 0
+    lossless: bool | None = None
 
     def check(self, model: Dynamics, levels: int) -> None:
         """Raise a ``ValueError`` if this cannot serve ``levels`` reduced levels of ``model``."""
@@ -150,6 +161,7 @@ class AdaptiveBasis(Surrogate):
             take full-order steps, and deflation learns from all their snapshots.
         summed: Hold the sum of the snapshots' squared errors to the tolerance, not their mean.
             With ``whole_space`` this reproduces the paper's results. The basis is far larger.
+        lossless: See :class:`Surrogate`. By default off, except in the filters as published.
     """
 
     adapts = True
@@ -164,6 +176,7 @@ class AdaptiveBasis(Surrogate):
         held_out: int | None = None,
         whole_space: bool = False,
         summed: bool = False,
+        lossless: bool | None = None,
     ) -> None:
         self.tolerance = tolerance
         self._relative = per_level(tolerance)
@@ -183,6 +196,7 @@ class AdaptiveBasis(Surrogate):
             self.held_out = checks.whole("held_out", held_out, 0, checks.MAX_MEMBERS)
         self.whole_space = whole_space
         self.summed = checks.flag("summed", summed)
+        self.lossless = None if lossless is None else checks.flag("lossless", lossless)
 
     def check(self, model: Dynamics, levels: int) -> None:
         check_levels(self._relative, levels)
@@ -203,8 +217,7 @@ class AdaptiveBasis(Surrogate):
         halves = self._halves(training)
         if _many_and_rough(training, halves[0]):
             return None
-        # As published the members lose nothing, as in the whole space.
-        found = training.pod(members, 0.0 if training.as_published else halves[0])
+        found = training.pod(members, 0.0 if training.keeps_all else halves[0])
         return training.basis(found, halves)
 
     def inflate(self, basis: Basis, snapshots: Array, training: Training) -> Basis:

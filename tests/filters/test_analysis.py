@@ -129,6 +129,24 @@ def test_the_pooled_update_weights_the_levels_by_their_sizes(sizes):
     last.assert_members([x - mean + centre for x, mean in zip(updated, means, strict=True)])
 
 
+@pytest.mark.parametrize(("kind", "sizes"), [(da.EnKF, 10), (da.MultilevelEnKF, (12, 40))])
+def test_the_update_of_earlier_members_is_the_ensemble_smoother(kind, sizes):
+    problem, spy = ring(48, 5), Spy()
+    data = twin(problem, [0.0, 1.0, 2.0])[1]
+    *_, before, _ = kind(*problem, members=sizes, inflation=spy).assimilate(data)
+    analysis, H = spy.seen[-1], problem[1].matrix.toarray()
+    earlier, now = Last.flat(before.state.levels), Last.flat(analysis.forecast)
+    Q = sum((-1) ** i * cross(x, H @ y) for i, (x, y) in enumerate(zip(earlier, now, strict=True)))
+    P = sum((-1) ** i * cross(H @ y, H @ y) for i, y in enumerate(now))
+    assert np.linalg.eigvalsh(P)[0] > 0
+    white = analysis.streams.normal("data 0", range(earlier[0].shape[1]), len(H))
+    misfits = data[-1][1][:, None] + 0.1 * white - H @ now[0]
+    expected = earlier[0] + Q @ np.linalg.solve(P + 0.01 * np.eye(len(H)), misfits)
+    assert_allclose(Last.flat(analysis.kalman(before.state.levels))[0], expected, atol=1e-9)
+    again = Last.flat(analysis.kalman(analysis.forecast))
+    assert_allclose(np.hstack(again), np.hstack(Last.flat(analysis.levels)), atol=1e-9)
+
+
 def test_pooled_with_an_exact_surrogate_every_member_counts_alike():
     last = Last(da.MultilevelEnKF, (5, 10, 25), 8, surrogate=da.FullOrder(), pooled=True)
     terms = last.filter.covariance(last.analysis.forecast).terms

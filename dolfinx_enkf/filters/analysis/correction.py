@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_enkf.filters.analysis.gain import Gain
+from dolfinx_enkf.filters.analysis.kalman import KalmanUpdate
 from dolfinx_enkf.filters.analysis.localisation import Taper
 from dolfinx_enkf.filters.analysis.record import Analysis
 from dolfinx_enkf.filters.analysis.updates import Update
-from dolfinx_enkf.filters.covariance import cov
+from dolfinx_enkf.filters.covariance import Covariance, cov
 from dolfinx_enkf.filters.ensemble import Levels
 from dolfinx_enkf.filters.estimate import Diagnostics
 from dolfinx_enkf.filters.guards.quality import Outliers, trust_surrogate, watch_divergence
@@ -32,7 +32,7 @@ class Correction:
         inflation: What is applied after that, in turn.
         taper: The localisation weights for all the readings.
         outliers: Chooses readings to reject.
-        as_published: Whether the default inflation is missing, which a warning then recommends.
+        remedy: What to recommend first if the filter diverges.
         guarded: Whether to leave out cheap levels that the sensors can tell from the model.
         recentre_forecast: The estimator's first word on the levels.
     """
@@ -44,44 +44,37 @@ class Correction:
     inflation: Sequence[Inflation]
     taper: Taper | None
     outliers: Outliers | None
-    as_published: bool
+    remedy: str
     guarded: bool
     recentre_forecast: Callable[[Levels], Levels]
 
     def __call__(self, state: State, data: Array, streams: Streams) -> tuple[State, Diagnostics]:
         """Return the state after assimilating ``data``, in which NaN means not measured."""
         setup = self.setup
-        time = state.time
         memory = dict(state.memory)
-        state = replace(state, window=state.window + 1, memory=memory)
         distance = setup.distance(state.levels[0])
-        state = replace(state, levels=self.recentre_forecast(state.levels))
-        levels = [level.map(lambda e: setup.observe(e, time)) for level in state.levels]
-        diagnostics = replace(self._compare(levels, data, memory), surrogate_error=distance)
+        levels = self.recentre_forecast(state.levels)
+        state = replace(state, levels=levels, window=state.window + 1, memory=memory)
+
+        forecast = [level.map(lambda e: setup.observe(e, state.time)) for level in levels]
+        diagnostics = replace(self._compare(forecast, data, memory), surrogate_error=distance)
         used = np.isfinite(data) & ~diagnostics.rejected
         if not used.any():
             return state, diagnostics
 
-        levels = [level.map(lambda e: e.reading_only(used)) for level in levels]
-        noise = setup.sensors.noise.subset(used)
-        trusted = not self.guarded or trust_surrogate(levels, noise, time, memory)
-        covariance = setup.covariance(levels) if trusted else cov(levels[0].principal)
-        gain = Gain(covariance, noise, self.taper and self.taper.subset(used))
-        updated = [
-            self.update(level, number, gain, data[used, None], streams, self.perturbation)
-            for number, level in enumerate(levels)
-        ]
+        kalman = self._kalman_update(forecast, data, used, streams, state.time, memory)
         analysis = Analysis(
             setup=setup,
-            time=time,
+            time=state.time,
             streams=streams,
             used=used,
-            forecast=levels,
-            gain=gain,
-            innovation=noise.whiten(diagnostics.innovation[used, None])[:, 0],
-            levels=self.recentre(updated),
+            forecast=kalman.forecast,
+            gain=kalman.gain,
+            innovation=kalman.noise.whiten(diagnostics.innovation[used, None])[:, 0],
+            levels=self.recentre(kalman.updated()),
             memory=memory,
             fields=dict(state.fields),
+            kalman=kalman,
         )
         for inflation in self.inflation:
             inflation(analysis)
@@ -89,6 +82,30 @@ class Correction:
             state, levels=analysis.levels, unresolved=analysis.unresolved, fields=analysis.fields
         )
         return state, self._judge(analysis, diagnostics)
+
+    def _kalman_update(
+        self,
+        forecast: Levels,
+        data: Array,
+        used: np.ndarray,
+        streams: Streams,
+        time: float,
+        memory: dict[str, Array],
+    ) -> KalmanUpdate:
+        """Return the update by the readings that are used."""
+        forecast = [level.map(lambda e: e.reading_only(used)) for level in forecast]
+        noise = self.setup.sensors.noise.subset(used)
+        trusted = not self.guarded or trust_surrogate(forecast, noise, time, memory)
+        return KalmanUpdate(
+            forecast=forecast,
+            data=data[used, None],
+            noise=noise,
+            covariance=self.setup.covariance if trusted else _principal_covariance,
+            taper=self.taper and self.taper.subset(used),
+            update=self.update,
+            perturbation=self.perturbation,
+            streams=streams,
+        )
 
     def _compare(self, levels: Levels, data: Array, memory: dict[str, Array]) -> Diagnostics:
         """Return what is known before the update, including which readings to reject."""
@@ -105,5 +122,9 @@ class Correction:
             diagnostics,
             chi2=float(analysis.chi2 / analysis.used.sum()),
             log_likelihood=analysis.gain.log_likelihood(analysis.chi2, analysis.log_determinant),
-            diverged=watch_divergence(analysis, as_published=self.as_published),
+            diverged=watch_divergence(analysis, self.remedy),
         )
+
+
+def _principal_covariance(levels: Levels) -> Covariance:
+    return cov(levels[0].principal)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dolfinx_enkf.filters.analysis.gain import Gain
+from dolfinx_enkf.filters.analysis.kalman import KalmanUpdate
 from dolfinx_enkf.filters.ensemble import Levels
 from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.parallel import Array, Streams
@@ -27,6 +28,7 @@ class Analysis:
         memory: Small arrays to keep for the next window, the same on every rank.
         fields: Arrays with the state's rows to keep for the next window.
         unresolved: See :class:`~dolfinx_enkf.filters.state.State`.
+        kalman: The update as a map, which can be applied to the members' earlier states.
         chi2: The innovation's squared Mahalanobis length.
         log_determinant: That of its whitened covariance.
     """
@@ -42,6 +44,7 @@ class Analysis:
     memory: dict[str, Array]
     fields: dict[str, Array]
     unresolved: Array | None = None
+    kalman: KalmanUpdate | None = None
     chi2: float = field(init=False)
     log_determinant: float = field(init=False)
 

@@ -8,9 +8,12 @@ import numpy as np
 
 from dolfinx_enkf.filters.ensemble import Level, Levels, restarted
 from dolfinx_enkf.filters.forecast.across_meshes import Crossing
-from dolfinx_enkf.filters.forecast.on_basis import BasisForecast
+from dolfinx_enkf.filters.forecast.basis_steps import BasisSteps
+from dolfinx_enkf.filters.forecast.checked import CheckedForecast
+from dolfinx_enkf.filters.forecast.on_basis import forecast_on_basis, forecast_reduced_only
 from dolfinx_enkf.filters.forecast.recovery import recover
 from dolfinx_enkf.filters.forecast.segment import Label, Report, Segment
+from dolfinx_enkf.filters.forecast.whole_space import forecast_on_whole_space
 from dolfinx_enkf.filters.guards.quality import watch_surrogate
 from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import State
@@ -36,8 +39,7 @@ class Prediction:
         model_noise: Its deviations are added to the members, times the root of the time passed.
         parameters: The parameters' drift.
         max_failures: The share of a level's members that may fail in one segment.
-        as_published: Whether the filter is the paper's, which by default takes no shortcut and
-            holds no members out.
+        as_published: Whether the choices that the surrogate leaves open are made as in the paper.
     """
 
     setup: Setup
@@ -77,6 +79,7 @@ class Prediction:
             state.variance,
             self.as_published,
             weights=state.weights,
+            lossless=self.surrogate.lossless,
         )
 
     def with_first_basis(self, state: State) -> State:
@@ -107,7 +110,7 @@ class Prediction:
             own = times[part[0] : part[-1] + 2]
             noise = functools.partial(self._noise, streams, number, own[-1] - own[0])
             segment = Segment(self.setup, own, noise if self.noisy else None, report)
-            report.sizes = report.means = ()
+            report.sizes = report.methods = ()
             state = self._advance(state, segment, *streams.generators("held out", [number]))
             levels = self._recovered(state.levels, segment, streams)
             state = replace(state, levels=levels, time=float(own[-1]))
@@ -124,10 +127,15 @@ class Prediction:
             levels = enumerate(state.levels, segment.depth)
             ends = [segment.in_full([(k, level.principal)])[0] for k, level in levels]
             return replace(state, levels=restarted(ends))
-        training = self.training(state)
-        return BasisForecast(
-            segment, surrogate, training, self.first_reduced, self.shortcut, self.held_out, rng
-        )(state)
+        steps = BasisSteps(
+            segment, surrogate, self.training(state), self.first_reduced, self.shortcut
+        )
+        if state.basis is None and surrogate.whole_space:
+            return forecast_on_whole_space(steps, state)
+        if state.basis is None or self.held_out:
+            return CheckedForecast(steps, self.held_out, rng)(state)
+        forecast = forecast_on_basis if self.first_reduced else forecast_reduced_only
+        return forecast(steps, state, state.basis)
 
     def _on_coarse_mesh(self, state: State, segment: Segment, rng: np.random.Generator) -> State:
         """Advance the finest level here. The others are a filter's levels for the coarse model."""
@@ -143,7 +151,7 @@ class Prediction:
         [principal] = segment.in_full([(segment.depth, finest.principal)])
         with self.setup.watch("reduced steps"):
             below = segment.coarser(coarser.setup, transfer.down)
-            below.report.add_level(0, below.own_means)
+            below.report.add_level(0, below.own_method)
             [control] = below.in_full([(segment.depth, down.ensemble(finest.control))])
             start = down.state(replace(state, levels=rest))
             start = coarser.with_first_basis(start) if start.basis is None else start

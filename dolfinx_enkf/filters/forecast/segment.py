@@ -27,7 +27,7 @@ class Report:
 
     Attributes:
         sizes: The size of each cheap level's basis after inflation, or zero if it used none.
-        means: How each cheap level was advanced.
+        methods: How each cheap level was advanced.
         replaced: Members that failed and were replaced.
         full_order_steps: Steps taken with the full-order model, summed over the members.
         held_out_error: The largest root mean square L2 error found on held-out members.
@@ -35,16 +35,16 @@ class Report:
     """
 
     sizes: tuple[int, ...] = ()
-    means: tuple[str, ...] = ()
+    methods: tuple[str, ...] = ()
     replaced: int = 0
     full_order_steps: int = 0
     held_out_error: float = 0.0
     repairs: tuple[str, ...] = ()
 
-    def add_level(self, size: int, means: str) -> None:
+    def add_level(self, size: int, method: str) -> None:
         """Note how the next coarser level was advanced."""
         self.sizes += (size,)
-        self.means += (means,)
+        self.methods += (method,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,7 @@ class Segment:
         return len(self.times) - 1
 
     @property
-    def own_means(self) -> str:
+    def own_method(self) -> str:
         """The name of the model's own steps, as a way to advance a cheap level."""
         return "coarse mesh" if self.depth else "full order"
 

@@ -111,7 +111,7 @@ def watch_surrogate(
             )
 
 
-def watch_divergence(analysis: Analysis, *, as_published: bool) -> bool:
+def watch_divergence(analysis: Analysis, remedy: str) -> bool:
     """Tell whether the recent innovations are far larger than the filter expects, and warn once."""
     readings = analysis.used.sum()
     memory = analysis.memory
@@ -121,7 +121,6 @@ def watch_divergence(analysis: Analysis, *, as_published: bool) -> bool:
     diverged = len(recent) == _RECENT and bool(np.median(recent) > 1)
     if diverged and "warned" not in memory:
         memory["warned"] = np.ones(1)
-        remedy = "the default inflation, inflation=Hybrid()" if as_published else "model noise"
         message = (
             f"The filter has diverged by time {analysis.time:g}: the data are about "
             f"{np.sqrt(np.median(recent) * limit):.2g} times further from its forecasts than it "

@@ -38,7 +38,7 @@ class ReducedModel:
         frame: The level's space and times.
         galerkin: The projected equations, or ``None`` for full-order steps that are projected.
         remainder: How the Galerkin model evaluates its remainder. ``None`` leaves it out.
-        means: The name of this choice.
+        method: The name of this choice.
         watch: Times the stages.
         too_large: Whether it takes full-order steps only because the basis is so large.
     """
@@ -46,7 +46,7 @@ class ReducedModel:
     frame: Frame
     galerkin: Galerkin | None
     remainder: Remainder | None
-    means: str
+    method: str
     watch: Stopwatch
     too_large: bool = False
 
