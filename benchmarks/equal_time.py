@@ -25,7 +25,7 @@ from problems import PROBLEMS, Problem
 SEEDS = (0, 1, 2)
 WITHIN = 1.25  # times the large EnKF's error, which a filter must reach
 RELAXATIONS = (0.0, 0.5)
-TABLE = Path(__file__).parent / "results" / "equal_time.csv"
+TABLE = Path(__file__).parent / "tables" / "equal_time.csv"
 
 
 class Choice(NamedTuple):

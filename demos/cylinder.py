@@ -120,7 +120,7 @@ def main(arguments: list[str] | None = None) -> da.Estimate:
         "standard deviation of the velocity": last.std.sub(0),
         "estimated pressure": last.mean.sub(1),
     }
-    da.plots.fields(panels, args.out / "fields.png", overwrite=True)
+    da.plots.fields(panels, args.out / "fields.png", sensors=sensors, overwrite=True)
     da.plots.history(args.out, args.out / "history.png", overwrite=True)
     return last
 

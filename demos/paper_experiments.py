@@ -101,7 +101,7 @@ EXPERIMENTS: dict[int | str, Experiment] = {
             }
             for name in ("ml", "mf")
         },
-        "default": {str(n): replace(DEFAULT, ancillary=(n,)) for n in (48, 600, 1200)},
+        "default": {str(n): replace(DEFAULT, ancillary=(n,)) for n in (48, 600, 1200, 4800)},
     },
     "readings": {
         "adaptive": {name: replace(ADAPTIVE, reading=name) for name in READINGS},

@@ -123,11 +123,11 @@ def main() -> None:
         last = estimate
 
     if last is not None:  # a resumed run may have had nothing left to do
-        draw(truth(last.time), last.mean, flags.out)
+        draw(truth(last.time), last.mean, sensors, flags.out)
     summarise(flags.out)
 
 
-def draw(truth: fem.Function, mean: fem.Function, out: Path) -> None:
+def draw(truth: fem.Function, mean: fem.Function, sensors: da.Sensors, out: Path) -> None:
     """Draw the true vorticity, its estimate, their difference and the history."""
     grid, true = da.plots.sample(truth.sub(0))
     _, estimated = da.plots.sample(mean.sub(0))
@@ -138,7 +138,7 @@ def draw(truth: fem.Function, mean: fem.Function, out: Path) -> None:
     axes = figure.subplot_mosaic("TTEEDD;HHHBBB", height_ratios=(1.1, 1))
     error = estimated - true
     for panel, title, values, scale in (
-        (axes["T"], f"True vorticity at t = {float(history.time[-1]):g}", true, true),
+        (axes["T"], f"True vorticity at t = {float(history.time[-1]):g}, and sensors", true, true),
         (axes["E"], "Estimate", estimated, true),
         (axes["D"], "Estimate less truth", error, error),
     ):
@@ -146,6 +146,7 @@ def draw(truth: fem.Function, mean: fem.Function, out: Path) -> None:
         image = panel.pcolormesh(*grid, values, cmap="RdBu_r", vmin=-limit, vmax=limit)
         panel.set(title=title, aspect="equal")
         figure.colorbar(image, extend="both")
+    axes["T"].plot(*sensors.positions[:, :2].T, "k.", markersize=1.5)
     axes["H"].semilogy(history.window, history.error, label="error")
     axes["H"].semilogy(history.window, history.spread, label="spread")
     axes["H"].set(xlabel="window", ylabel="relative to the truth")

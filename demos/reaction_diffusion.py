@@ -97,7 +97,7 @@ def main(arguments: list[str] | None = None) -> da.Estimate:
         for field, name in enumerate(model.names)
         for kind, state in states.items()
     }
-    da.plots.fields(panels, args.out / "fields.png", overwrite=True)
+    da.plots.fields(panels, args.out / "fields.png", sensors=sensors, overwrite=True)
     da.plots.history(args.out, args.out / "history.png", overwrite=True)
     return last
 

@@ -107,7 +107,7 @@ def main(arguments: list[str] | None = None) -> da.Estimate:
         "estimated temperature": last.mean,
         "standard deviation of u": last.std,
     }
-    da.plots.fields(panels, args.out / "fields.png", overwrite=True)
+    da.plots.fields(panels, args.out / "fields.png", sensors=sensors, overwrite=True)
     return last
 
 

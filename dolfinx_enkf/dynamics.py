@@ -46,6 +46,17 @@ class Dynamics(ABC):
         size: Rows of a state on this rank.
         dt: The longest time step.
         comm: The ranks that share one state.
+
+    Example:
+        >>> class Decay(da.Dynamics):
+        ...     size = 2
+        ...     dt = 0.5
+        ...
+        ...     def steps(self, block, times):
+        ...         for time in times[1:]:
+        ...             yield block * np.exp(times[0] - time)
+        >>> [block.round(2).tolist() for block in Decay().steps(np.ones((2, 1)), [0.0, 1.0])]
+        [[[0.37], [0.37]]]
     """
 
     size: int
@@ -185,6 +196,11 @@ class ArrayModel(Dynamics):
         size: Number of unknowns.
         dt: The longest time step.
         positions: A coordinate or a point for each unknown, if the filter is to be localised.
+
+    Example:
+        >>> halving = da.ArrayModel(lambda x, t, dt: x / 2, 3, dt=1.0)
+        >>> halving.advance(np.ones(3), 0.0, 2.0)
+        array([0.25, 0.25, 0.25])
     """
 
     def __init__(

@@ -9,6 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 
+COLOURS = {
+    "default": "black",
+    "EnKF": "C0",
+    "adaptive": "C1",
+    "aRB-ML-EnKF": "C1",
+    "reference": "C2",
+    "aRB-MF-EnKF": "C3",
+}
 LINE = ["panel", "label", "members"]
 ROWS = {
     "error": "relative error",
@@ -52,7 +60,7 @@ def summarised(history: pd.DataFrame) -> pd.DataFrame:
 def draw_histories(history: pd.DataFrame) -> Figure:
     """Draw error, basis size and cost against the window, with a column for each panel."""
     panels = history.groupby("panel", sort=False)
-    labels = list(history.label.unique())
+    others = [label for label in history.label.unique() if label not in COLOURS]
     figure = Figure(figsize=(4.8 * len(panels), 9.5), layout="constrained")
     grid = figure.subplots(
         len(ROWS), len(panels), sharex=True, sharey="row", height_ratios=(2, 1, 1, 1), squeeze=False
@@ -60,7 +68,7 @@ def draw_histories(history: pd.DataFrame) -> Figure:
     for column, (title, panel) in zip(grid.T, panels, strict=True):
         lines = panel.groupby(["label", "members"], sort=False)
         for (label, members), line in lines:
-            colour = "black" if label == "default" else f"C{labels.index(label)}"
+            colour = COLOURS.get(label) or f"C{4 + others.index(label) % 6}"
             for axes, name in zip(column, ROWS, strict=True):
                 _band(axes, line, name, color=colour, label=f"{label} ({members})")
         column[0].set_title(title)
@@ -89,9 +97,9 @@ def draw_costs(summary: pd.DataFrame) -> Figure:
     """Draw the final error against each measure of cost, for the sizes with no lost run."""
     figure = Figure(figsize=(11, 4), layout="constrained")
     row = figure.subplots(1, len(COSTS), sharey=True)
-    for number, (name, sizes) in enumerate(summary.groupby("panel", sort=False)):
+    for name, sizes in summary.groupby("panel", sort=False):
         whole = sizes[sizes.lost == 0]
-        colour = "black" if name == "default" else f"C{number}"
+        colour = COLOURS[name]
         lost = ", ".join(sizes.members[sizes.lost > 0])
         label = f"{name} (lost with {lost})" if lost else name
         bars = [whole.error - whole.error_low, whole.error_high - whole.error]

@@ -29,7 +29,7 @@ LOST = 10.0  # a run is stopped when its error is this many times the truth's no
 COLUMNS = ["window", "time", "error", "spread", "basis_size", "seconds", "full_order_steps"]
 # For the expected time: costs in units of one full-order member's window.
 WINDOW_COST = 50
-MEMBER_COSTS = {"full": 1.0, "fixed": 3.0, "adaptive": 0.08, "memoryless": 0.03}
+MEMBER_COSTS = {"full": 1.0, "fixed": 3.0, "adaptive": 0.7, "memoryless": 0.03}
 
 
 @dataclass(frozen=True)

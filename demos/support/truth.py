@@ -4,6 +4,7 @@ import contextlib
 import fcntl
 import hashlib
 import os
+import sys
 import time as clock
 import uuid
 from collections.abc import Iterable, Iterator
@@ -17,6 +18,7 @@ from dolfinx import fem
 from tqdm import tqdm
 
 import dolfinx_enkf as da
+from dolfinx_enkf.io.output.progress import choose_style
 from dolfinx_enkf.models import qge
 from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.pde.kernels.jit import cache_directory
@@ -93,8 +95,10 @@ class Truth:
     def _compute(self, times: list[int]) -> None:
         comm = self.model.comm
         legs = comm.bcast(self._legs(times) if comm.rank == 0 else None)
-        silent = comm.rank > 0 or not legs
+        silent = comm.rank > 0 or not legs or choose_style(None) != "bar"
         title = "computing the truth, once"
+        if comm.rank == 0 and legs and choose_style(None) == "log":
+            print(f"{title}: {_length(legs)} units of time", file=sys.stderr, flush=True)
         with tqdm(total=_length(legs), desc=title, disable=silent, mininterval=2) as bar:
             for start, end in legs:
                 if start is None:

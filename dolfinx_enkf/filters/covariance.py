@@ -15,6 +15,11 @@ class Covariance:
     """A sum of terms ``weight * cov(ensemble)``. It is never formed as a matrix.
 
     Build one with :func:`cov`, ``+``, ``-`` and multiplication by numbers.
+
+    Example:
+        >>> fine, coarse = estimate.state.levels
+        >>> telescoped = da.cov(fine.principal) - da.cov(fine.control) + da.cov(coarse.principal)
+        >>> (variances,) = telescoped.diagonals()
     """
 
     terms: tuple[tuple[float, Ensemble], ...] = ()

@@ -11,6 +11,11 @@ class EnKF(Filter):
     """The filter with one level. ``members`` is a number; see :class:`Filter` for the rest.
 
     With ``surrogate=FixedBasis(...)`` all members are reduced, which is the paper's RB-EnKF.
+
+    Example:
+        >>> enkf = da.EnKF(model, sensors, prior, members=32)
+        >>> [estimate.time for estimate in enkf.assimilate(observations)]
+        [0.0, 0.1]
     """
 
     def covariance(self, levels: Levels) -> Covariance:

@@ -29,6 +29,11 @@ class Ensemble:
         basis: The basis whose leading modes are the frame, if there is one.
         readings: The members' readings, once they have been observed.
         frame_readings: Columns that span the readings' anomalies, if the frame gives any.
+
+    Example:
+        >>> principal = estimate.state.levels[0].principal
+        >>> principal.size, principal.mean().shape
+        (4, (81, 1))
     """
 
     groups: Groups
@@ -198,6 +203,10 @@ class Level:
     """An ensemble, and the same members as the next coarser model advances them.
 
     The coarsest level has no control. Its principal ensemble is the paper's ancillary ensemble.
+
+    Example:
+        >>> [(one.principal.size, one.control is not None) for one in estimate.state.levels]
+        [(4, True), (40, False)]
     """
 
     principal: Ensemble

@@ -63,6 +63,10 @@ class Estimate(Diagnostics):
         seconds: The wall time of the window, without the time spent waiting for data.
         stage_seconds: The same by stage.
         state: The filter's state, or ``None`` if the members were not kept.
+
+    Example:
+        >>> mean, std = estimate.statistics(model.u * ufl.dx)
+        >>> at_sensors = sensors(estimate.mean)
     """
 
     time: float = 0.0

@@ -61,10 +61,16 @@ class Filter(ABC):
 
     Attributes:
         as_published: Whether the inflation leaves out :class:`Hybrid`. It decides only the
-            settings that are left at ``None``: a basis's ``shortcut``, ``held_out`` and ``lossless``,
-            and an estimator's ``pooled`` or ``consistent``.
+            settings that are left at ``None``: a basis's ``shortcut``, ``held_out`` and
+            ``lossless``, and an estimator's ``pooled`` or ``consistent``.
         prediction: The forecast step.
         correction: The analysis step.
+
+    Example:
+        >>> class Finest(da.Filter):
+        ...     def covariance(self, levels):
+        ...         return da.cov(levels[0].principal)
+        >>> *_, last = Finest(model, sensors, prior, members=8).assimilate(observations)
     """
 
     def __init__(

@@ -29,6 +29,10 @@ class MultifidelityEnKF(HierarchicalFilter):
     Args:
         consistent: Perturb the data so that the filter tends to the Kalman filter. ``False`` gives
             the published perturbations. By default it is true, except in the filter as published.
+
+    Example:
+        >>> enkf = da.MultifidelityEnKF(model, sensors, prior, members=(4, 40))
+        >>> *_, last = enkf.assimilate(observations)
     """
 
     def __init__(self, *problem: Any, consistent: bool | None = None, **options: Any) -> None:

@@ -42,6 +42,10 @@ class MultilevelEnKF(HierarchicalFilter):
     Args:
         pooled: Weight the levels by their sizes, and move all of them to the weighted mean before
             and after the update. By default it is true, except in the filter as published.
+
+    Example:
+        >>> enkf = da.MultilevelEnKF(model, sensors, prior, members=(4, 40))
+        >>> *_, last = enkf.assimilate(observations)
     """
 
     _pooled: bool | None = None

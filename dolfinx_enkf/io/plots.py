@@ -20,6 +20,7 @@ from dolfinx_enkf import checks
 from dolfinx_enkf.io.history import is_positive, read_history
 from dolfinx_enkf.io.output.raster import AXES, sample, shown_axes
 from dolfinx_enkf.names import listing
+from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.storage.files import replacing
 
@@ -41,6 +42,7 @@ def fields(
     *,
     columns: int | None = None,
     plane: tuple[str, float] | None = None,
+    sensors: Sensors | None = None,
     overwrite: bool = False,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> "Figure | None":
@@ -51,11 +53,14 @@ def fields(
         path: The picture's file. Its ending chooses the format.
         columns: Panels side by side. By default up to three.
         plane: In 3D, the slice, such as ``("y", 0.5)``. By default the middle in ``z``.
+        sensors: Their positions are marked. In 3D they are projected on the slice.
         overwrite: Replace the file if it exists.
         comm: The ranks that make the call.
     """
     if not isinstance(functions, Mapping):
         functions = {getattr(functions, "name", ""): functions}
+    if sensors is not None and not isinstance(sensors, Sensors):
+        raise ValueError(f"sensors must be the filter's sensors, got {sensors!r}")
     checks.whole("the number of fields", len(functions), 1, _MOST_PANELS)
     samples = [sample(function, plane=plane) for function in functions.values()]
 
@@ -68,6 +73,8 @@ def fields(
         for panel, (title, function), grid in zip(panels, functions.items(), samples, strict=True):
             shown = shown_axes(function.function_space.mesh.geometry.dim, plane)
             _draw_field(figure, panel, *grid)
+            if sensors is not None:
+                _mark(panel, sensors.positions[:, shown])
             panel.set(**dict(zip(("xlabel", "ylabel"), (AXES[a] for a in shown), strict=False)))
             panel.set_title(str(title), parse_math=False)
         return figure
@@ -197,6 +204,15 @@ def _draw_field(figure: "Figure", panel: "Axes", axes: list[Array], values: Arra
     figure.colorbar(panel.pcolormesh(*axes, values, rasterized=True, **style), ax=panel)
     if 0.1 < np.ptp(axes[1]) / np.ptp(axes[0]) < 10:
         panel.set_aspect("equal")
+
+
+def _mark(panel: "Axes", places: Array) -> None:
+    """Mark places on a map, or along the foot of a curve."""
+    style: dict[str, Any] = {"markersize": 3, "markerfacecolor": "white", "color": "black"}
+    if places.shape[1] == 1:
+        places = np.column_stack([places, np.full(len(places), 0.03)])
+        style["transform"] = panel.get_xaxis_transform()
+    panel.plot(*places.T, "o", scalex=False, scaley=False, **style)
 
 
 def _draw_errors(panel: "Axes", data: "Dataset") -> None:

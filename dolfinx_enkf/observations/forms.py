@@ -33,6 +33,11 @@ class FormSensors(FieldSensors):
         std: The noise level: a number, or one per reading.
         covariance: The errors' covariance matrix, in place of ``std``.
         positions: Where each reading is taken, for localisation.
+
+    Example:
+        >>> average = da.FormSensors(model, [model.u * ufl.dx], std=0.01)
+        >>> average(estimate.mean).shape
+        (1,)
     """
 
     def __init__(

@@ -41,6 +41,11 @@ class PointSensors(FieldSensors):
 
     Raises:
         ValueError: If a point is outside the mesh, or a noise level is not positive.
+
+    Example:
+        >>> slopes = da.PointSensors(model, [(0.3, 0.4)], field=ufl.grad(model.u), std=0.1)
+        >>> len(slopes)
+        2
     """
 
     def __init__(

@@ -24,6 +24,11 @@ class Sensors(ABC):
         linear: Whether the readings are affine in the state, so that observing a reduced basis
             observes all its members.
         names: A name for each reading, with ``""`` for one that has none, or else ``None``.
+
+    Example:
+        >>> both = sensors + da.FormSensors(model, [model.u * ufl.dx], std=0.01)
+        >>> both.measure(estimate.mean, np.random.default_rng(0)).shape
+        (3,)
     """
 
     linear = False
@@ -115,6 +120,11 @@ class MatrixSensors(Sensors):
         std: The noise level: a number, or one per reading.
         covariance: The errors' covariance matrix, in place of ``std``.
         positions: Where each reading is taken, for localisation.
+
+    Example:
+        >>> still = da.ArrayModel(lambda x, t, dt: x, 3, dt=1.0)
+        >>> da.MatrixSensors(still, [[1, 1, 0]], std=0.1)(np.array([1.0, 2.0, 4.0]))
+        array([3.])
     """
 
     linear = True
@@ -154,6 +164,9 @@ class FunctionSensors(Sensors):
         std: The noise level: a number, or one per reading.
         covariance: The errors' covariance matrix, in place of ``std``.
         positions: Where each reading is taken, for localisation.
+
+    Example:
+        >>> peak = da.FunctionSensors(model, lambda u: u.x.array.max(), 1, std=0.05)
     """
 
     def __init__(

@@ -63,6 +63,13 @@ class Model(Dynamics):
 
     Attributes:
         function_space: The space of ``u``.
+
+    Example:
+        >>> V = model.function_space
+        >>> u, u_t, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+        >>> F = (u_t * v + ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
+        >>> heat = da.Model(F, u, u_t, dt=0.1)
+        >>> later = heat.advance(estimate.mean, 0.0, 1.0)
     """
 
     def __init__(

@@ -23,6 +23,13 @@ class Parameter:
         length: Correlation length of a field's Matérn prior. Required for fields.
         drift: For a value that changes in time, the standard deviation of its random walk after
             one unit of time, in the units of ``std``.
+
+    Example:
+        >>> V = model.function_space
+        >>> u, u_t, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+        >>> rate = fem.Constant(V.mesh, 2.0)
+        >>> unknown = da.Parameter(rate, name="rate", std=0.5, positive=True)
+        >>> decay = da.Model((u_t + rate * u) * v * ufl.dx, u, u_t, dt=0.1, parameters=[unknown])
     """
 
     coefficient: fem.Constant | fem.Function

@@ -69,6 +69,9 @@ class InverseLaplacian(_FieldPrior):
         mean: A ``fem.Function``, a number, a function of coordinates ``x`` of shape ``(3, n)``,
             or ``None`` for zero.
         scale: A number, or a list with one for each field.
+
+    Example:
+        >>> rough = da.priors.InverseLaplacian(model, scale=0.3)
     """
 
     def __init__(
@@ -90,6 +93,9 @@ class Matern(_FieldPrior):
         std: The standard deviation away from the boundary: a number, a function of coordinates
             ``x`` of shape ``(3, n)``, or a list with one of those for each field.
         length: The correlation length: a number, or a list with one for each field.
+
+    Example:
+        >>> smooth = da.priors.Matern(model, mean=290.0, std=2.0, length=0.5)
     """
 
     def __init__(
@@ -113,6 +119,10 @@ class Gaussian(Prior):
         mean: A state, a number, or ``None`` for zero.
         std: A number, or one for each unknown.
         covariance: A dense matrix, in place of ``std``.
+
+    Example:
+        >>> still = da.ArrayModel(lambda x, t, dt: x, 3, dt=1.0)
+        >>> gaussian = da.priors.Gaussian(still, mean=[1.0, 2.0, 3.0], std=0.5)
     """
 
     has_covariance = True

@@ -23,6 +23,12 @@ class Prior(ABC):
     Attributes:
         mean: The mean, as a column of a block.
         has_covariance: Whether :meth:`covariance` is implemented.
+
+    Example:
+        >>> class Shift(da.priors.Prior):
+        ...     def deviations(self, rngs):
+        ...         return np.outer(np.ones(self.model.size), [rng.normal() for rng in rngs])
+        >>> *_, last = da.EnKF(model, sensors, Shift(model), members=8).assimilate(observations)
     """
 
     has_covariance = False

@@ -20,6 +20,10 @@ class Samples(Prior):
     Args:
         model: The model.
         functions: The states. They are copied as they come.
+
+    Example:
+        >>> states = [model.advance(estimate.mean, 0.0, time) for time in (0.1, 0.5, 1.0)]
+        >>> climate = da.priors.Samples(model, states)
     """
 
     def __init__(self, model: Dynamics, functions: Iterable[Any]) -> None:

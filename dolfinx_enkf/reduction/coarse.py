@@ -31,6 +31,13 @@ class CoarseMesh(Surrogate):
             have a longer ``dt`` or a lower degree.
         below: The surrogate of ``model`` that serves any further levels: a basis, or a still
             coarser mesh. By default an :class:`AdaptiveBasis`.
+
+    Example:
+        >>> coarse = da.CoarseMesh(make_model(cells=4))
+        >>> enkf = da.MultilevelEnKF(model, sensors, prior, members=(4, 40), surrogate=coarse)
+        >>> *_, last = enkf.assimilate(observations)
+        >>> last.surrogate_steps
+        ('coarse mesh',)
     """
 
     def __init__(self, model: Model, *, below: Surrogate | None = None) -> None:

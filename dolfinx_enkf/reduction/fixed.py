@@ -37,6 +37,11 @@ class FixedBasis(Surrogate):
 
     Attributes:
         sizes: Number of modes on each reduced level.
+
+    Example:
+        >>> states = [model.advance(estimate.mean, 0.0, time) for time in (0.1, 0.5, 1.0)]
+        >>> da.FixedBasis(model, states).sizes
+        (3,)
     """
 
     def __init__(

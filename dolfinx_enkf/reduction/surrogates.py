@@ -39,6 +39,14 @@ class Training:
         sample: This group's share of a few of the first members, if the first basis will be checked
             on held-out members.
         lossless: See :class:`Surrogate`.
+
+    Example:
+        >>> class Leading(da.Surrogate):
+        ...     def first(self, members, training):
+        ...         tolerances = [0.01 * training.variance] * training.levels
+        ...         return training.basis(training.pod(members, tolerances[0]), tolerances)
+        >>> enkf = da.MultilevelEnKF(model, sensors, prior, members=(4, 40), surrogate=Leading())
+        >>> *_, last = enkf.assimilate(observations)
     """
 
     model: Dynamics
@@ -96,6 +104,13 @@ class Surrogate:
         lossless: Whether the POD gets every snapshot, and the first basis spans the members. Both
             are dearer, and change results only within the tolerance. ``None`` leaves it to the
             filter.
+
+    Example:
+        >>> class Span(da.Surrogate):
+        ...     def first(self, members, training):
+        ...         return training.basis(training.pod(members, 0.0), [0.0] * training.levels)
+        >>> enkf = da.MultilevelEnKF(model, sensors, prior, members=(4, 9), surrogate=Span())
+        >>> *_, last = enkf.assimilate(observations)
     """
 
     adapts = False
@@ -136,7 +151,12 @@ class Surrogate:
 
 
 class FullOrder(Surrogate):
-    """No reduction: every level takes full-order steps. This is the paper's reference filter."""
+    """No reduction: every level takes full-order steps. This is the paper's reference filter.
+
+    Example:
+        >>> exact = da.FullOrder()
+        >>> enkf = da.MultilevelEnKF(model, sensors, prior, members=(4, 40), surrogate=exact)
+    """
 
     def first(self, members: Array, training: Training) -> None:
         return None
@@ -162,6 +182,10 @@ class AdaptiveBasis(Surrogate):
         summed: Hold the sum of the snapshots' squared errors to the tolerance, not their mean.
             With ``whole_space`` this reproduces the paper's results. The basis is far larger.
         lossless: See :class:`Surrogate`. By default off, except in the filters as published.
+
+    Example:
+        >>> basis = da.AdaptiveBasis(1e-4)
+        >>> enkf = da.MultilevelEnKF(model, sensors, prior, members=(4, 40), surrogate=basis)
     """
 
     adapts = True

@@ -66,6 +66,17 @@ def test_fields_are_drawn_once_and_not_overwritten(tmp_path):
         da.plots.fields(line, path)
 
 
+def test_sensors_are_marked_where_the_panel_shows_them():
+    still = da.ArrayModel(lambda x, t, dt: x, 1, dt=1.0)
+    sensors = da.MatrixSensors(still, [[1.0]], std=1.0, positions=[(0.1, 0.2, 0.3)])
+    cube = interpolated(mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1), lambda x: x[0])
+    panel = da.plots.fields(cube, plane=("y", 0.5), sensors=sensors).axes[0]
+    np.testing.assert_allclose(panel.lines[0].get_xydata(), [[0.1, 0.3]])
+    line = interpolated(mesh.create_unit_interval(MPI.COMM_SELF, 2), lambda x: 5 + x[0])
+    (panel,) = da.plots.fields(line, sensors=sensors).axes
+    assert panel.lines[1].get_xdata() == [0.1] and panel.get_ylim()[0] > 4
+
+
 def test_the_band_holds_the_forecast_and_the_sensors_noise(out):
     data = da.read_history(out).isel(sensor=4)
     (panel,) = da.plots.sensors(out, which=[4]).axes

@@ -20,6 +20,9 @@ class Bounds:
         lower: The least value.
         upper: The greatest value.
         field: The name of one field. By default all fields, but no parameters, are clipped.
+
+    Example:
+        >>> enkf = da.EnKF(model, sensors, prior, members=8, after_analysis=da.Bounds(0.0, 1.0))
     """
 
     def __init__(

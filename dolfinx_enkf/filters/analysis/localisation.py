@@ -43,6 +43,9 @@ class GaspariCohn:
         radius: The half-width: the taper is 0.21 there, and zero at twice that distance.
             ``math.inf`` changes nothing.
         period: For a periodic domain, its length, or one for each axis.
+
+    Example:
+        >>> enkf = da.EnKF(model, sensors, prior, members=8, localisation=da.GaspariCohn(0.3))
     """
 
     def __init__(self, radius: float, *, period: ArrayLike | None = None) -> None:

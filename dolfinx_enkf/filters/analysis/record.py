@@ -31,6 +31,15 @@ class Analysis:
         kalman: The update as a map, which can be applied to the members' earlier states.
         chi2: The innovation's squared Mahalanobis length.
         log_determinant: That of its whitened covariance.
+
+    Example:
+        >>> class Report(da.Inflation):
+        ...     def __call__(self, analysis):
+        ...         print(analysis.time, analysis.used.sum())
+        >>> enkf = da.EnKF(model, sensors, prior, members=8, inflation=Report())
+        >>> estimates = list(enkf.assimilate(observations))
+        0.0 2
+        0.1 1
     """
 
     setup: Setup

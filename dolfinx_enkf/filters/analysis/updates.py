@@ -12,7 +12,15 @@ from dolfinx_enkf.parallel import Array, Streams
 
 
 class Update(ABC):
-    """Updates the two ensembles of a level alike."""
+    """Updates the two ensembles of a level alike.
+
+    Example:
+        >>> class Unperturbed(da.Update):
+        ...     def __call__(self, level, number, gain, data, streams, noise):
+        ...         return level.map(lambda e: gain.apply(e, gain.noise.whiten(e.misfits(data))))
+        >>> enkf = da.EnKF(model, sensors, prior, members=8, analysis=Unperturbed())
+        >>> *_, last = enkf.assimilate(observations)
+    """
 
     @abstractmethod
     def __call__(
@@ -36,6 +44,10 @@ class Stochastic(Update):
     Args:
         centred: Make the perturbations of each ensemble sum to zero, which spares its mean their
             sampling error.
+
+    Example:
+        >>> centred = da.Stochastic(centred=True)
+        >>> enkf = da.EnKF(model, sensors, prior, members=8, analysis=centred)
     """
 
     def __init__(self, *, centred: bool = False) -> None:
@@ -60,6 +72,9 @@ class SquareRoot(Update):
     Args:
         rotate: Then mix the anomalies by a random rotation, which keeps their mean and covariance
             and stops one member from straying from the rest.
+
+    Example:
+        >>> enkf = da.EnKF(model, sensors, prior, members=8, analysis=da.SquareRoot())
     """
 
     MOST_ROTATED = 2000

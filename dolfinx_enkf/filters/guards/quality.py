@@ -32,6 +32,12 @@ class Outliers:
     Args:
         threshold: The score above which a reading is rejected.
         patience: The longest run of readings that one sensor can lose.
+
+    Example:
+        >>> enkf = da.EnKF(model, sensors, prior, members=8, outliers=da.Outliers())
+        >>> (first,) = enkf.assimilate([(0.0, [0.1, 99.0])])
+        >>> first.rejected
+        array([False,  True])
     """
 
     def __init__(self, threshold: float = 5.0, *, patience: int = 3) -> None:

@@ -28,6 +28,12 @@ class Inflation(ABC):
 
     Attributes:
         adds_spread: Whether it can part members that are identical.
+
+    Example:
+        >>> class Wider(da.Inflation):
+        ...     def __call__(self, analysis):
+        ...         analysis.scale_anomalies(np.full(analysis.setup.model.size, 1.02))
+        >>> enkf = da.EnKF(model, sensors, prior, members=8, inflation=Wider())
     """
 
     adds_spread = True
@@ -45,6 +51,9 @@ class Multiplicative(Inflation):
 
     The ceiling is the first forecast's variance. It rises only where the analyses remove more
     variance than inflation adds, so the spread stays bounded where no sensor looks.
+
+    Example:
+        >>> enkf = da.EnKF(model, sensors, prior, members=8, inflation=da.Multiplicative(1.05))
     """
 
     adds_spread = False
@@ -62,7 +71,12 @@ class Multiplicative(Inflation):
 
 
 class RelaxToPriorSpread(Inflation):
-    """Gives back the share ``weight`` of the standard deviation that the analysis removed."""
+    """Gives back the share ``weight`` of the standard deviation that the analysis removed.
+
+    Example:
+        >>> relaxed = da.RelaxToPriorSpread(0.5)
+        >>> enkf = da.EnKF(model, sensors, prior, members=8, inflation=relaxed)
+    """
 
     adds_spread = False
 
@@ -86,6 +100,9 @@ class Additive(Inflation):
     Args:
         scale: The factor on the draws.
         distribution: A prior, whose mean is ignored. By default the filter's own.
+
+    Example:
+        >>> enkf = da.EnKF(model, sensors, prior, members=8, inflation=da.Additive(0.05))
     """
 
     def __init__(self, scale: float = 1.0, distribution: Prior | None = None) -> None:

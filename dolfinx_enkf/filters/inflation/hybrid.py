@@ -32,6 +32,10 @@ class Hybrid(Inflation):
 
     When the innovations call for it, it makes the analysis again with a wider covariance, which is
     partly static, and widens the members to match.
+
+    Example:
+        >>> both = [da.Hybrid(), da.RelaxToPriorSpread(0.5)]
+        >>> enkf = da.EnKF(model, sensors, prior, members=8, inflation=both)
     """
 
     def __init__(self) -> None:

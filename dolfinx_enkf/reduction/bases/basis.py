@@ -23,6 +23,14 @@ class Basis:
 
     Attributes:
         modes: This rank's rows of the modes, as a block.
+
+    Example:
+        >>> class Constants(da.Surrogate):
+        ...     def first(self, members, training):
+        ...         return da.Basis.spanning(np.ones((training.model.size, 1)), training.inner)
+        >>> enkf = da.EnKF(model, sensors, prior, members=8, surrogate=Constants())
+        >>> next(enkf.assimilate(observations)).basis_size
+        1
     """
 
     def __init__(
