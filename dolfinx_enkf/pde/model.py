@@ -32,6 +32,7 @@ from dolfinx_enkf.pde.problem import Problem
 from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.state import StateLayout
 from dolfinx_enkf.pde.stepping.stepper import Stepper
+from dolfinx_enkf.pde.stepping.theta import ThetaMethod
 
 _DIFFERENCE = 1e-4  # share of dt over which the rate of the boundary data is taken
 
@@ -100,6 +101,7 @@ class Model(Dynamics):
         warn_if_empty(F)
         self.dt = checks.positive("dt", dt)
         self.theta = checks.within("theta", theta, 0.5, 1.0)
+        self.scheme = ThetaMethod(self.theta)
         self.F = F
         self.u = u
         self.u_t = u_t
@@ -129,7 +131,7 @@ class Model(Dynamics):
         self.problem = Problem(residual, structure, self.layout, bcs, time, update, u.x.array)
         self.constraints = Constraints(self.problem)
         options = Options(petsc_options)
-        self.stepper = Stepper(self.problem, self.theta, options, self.constraints.complete)
+        self.stepper = Stepper(self.problem, self.scheme, options, self.constraints.complete)
         self._earliest = -math.inf  # the earliest time from which a run has started, once one has
 
     def advance(self, u0: fem.Function, t0: float, t1: float) -> fem.Function:

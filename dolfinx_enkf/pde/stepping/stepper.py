@@ -1,11 +1,4 @@
-r"""The one-leg theta method for a block of members.
-
-A step solves for the stage :math:`U \approx u(t + \theta h)`,
-
-.. math:: F(U, (U - u_n) / (\theta h), t + \theta h) = 0, \quad u_{n+1} = u_n + (U - u_n) / \theta,
-
-which is the implicit midpoint rule for :math:`\theta = 1/2` and backward Euler for 1.
-"""
+"""Time steps for a block of members, with retries for those that fail."""
 
 import functools
 import math
@@ -25,6 +18,7 @@ from dolfinx_enkf.pde.problem import Problem
 from dolfinx_enkf.pde.solvers.nonlinear import BlockSolver
 from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.stepping.monitor import Monitor
+from dolfinx_enkf.pde.stepping.theta import ThetaMethod
 
 _BATCH = 48  # members in one solve: enough to fill the SIMD registers, few enough for the cache
 _AHEAD = 10  # steps that a batch takes while it is in the cache
@@ -32,11 +26,6 @@ _HISTORY = 5  # stages from which the next is extrapolated
 _HALVINGS = 4  # a member that fails is retried with steps down to 1/16 of the length
 _BOLD = 0.5  # relative change of an unknown beyond which extrapolation is not trusted
 _DRIFT = 4.0  # the shared Jacobian is dropped when a diagonal entry has changed by this factor
-
-
-def stage_time(start: float, end: float, theta: float) -> float:
-    """Return the time of a step's stage. Round-off must not take it past the end of the data."""
-    return min(start + theta * (end - start), end)
 
 
 class _Stage:
@@ -104,7 +93,7 @@ class Stepper:
 
     Args:
         problem: The equations.
-        theta: The weight of a step's end.
+        scheme: The time scheme.
         options: For the solver of the stages.
         complete: Expands states at some time, with their slaved fields.
 
@@ -117,13 +106,13 @@ class Stepper:
     def __init__(
         self,
         problem: Problem,
-        theta: float,
+        scheme: ThetaMethod,
         options: Options,
         complete: Callable[[Array, float], list[Array]],
     ) -> None:
         self._problem = problem
         self._options = options
-        self.theta = theta
+        self._scheme = scheme
         self.solver = self._new_solver()
         self._stage: _Stage | None = None
         self._diagonal = np.zeros(problem.halo.size)
@@ -133,7 +122,7 @@ class Stepper:
         self.member_steps = 0
         self.why_failed: str | None = None
         self._complete = complete
-        self._monitor = Monitor(problem, theta)
+        self._monitor = Monitor(problem, scheme.theta)
 
     def steps(self, block: Array, times: Array) -> Iterator[Array]:
         """Yield the states at each of the equally spaced ``times[1:]``.
@@ -201,12 +190,12 @@ class Stepper:
 
     def _prepare(self, start: float, end: float) -> _Step:
         problem = self._problem
-        length = self.theta * (end - start)
+        rate = self._scheme.rate(end - start)
         at_stage = at_end = problem.boundary_values(end)
         if not problem.autonomous:
-            at_stage = problem.boundary_values(stage_time(start, end, self.theta))
-        if self._stage is None or not self._stage.serves(1 / length):
-            self._stage = _Stage(problem.residual, 1 / length)
+            at_stage = problem.boundary_values(self._scheme.stage_time(start, end))
+        if self._stage is None or not self._stage.serves(rate):
+            self._stage = _Stage(problem.residual, rate)
         # A Jacobian that is far too stiff gives tiny updates, which would pass for convergence.
         old = self._diagonal
         new = self._stage.diagonal
@@ -253,12 +242,11 @@ class Stepper:
 
         Algebraic fields have no past, and meet them at the stage.
         """
-        fixed = self.theta * step.end + (1 - self.theta) * old[self._problem.fixed]
+        fixed = self._scheme.stage(old[self._problem.fixed], step.end)
         return np.where(self._fixed_algebraic, step.middle, fixed)
 
     def _step(self, solver: BlockSolver, batch: _Batch, step: _Step) -> np.ndarray:
         problem = self._problem
-        theta = self.theta
         old = batch.u
         fixed = self._on_boundary(old, step)
         known = batch.stages[-_HISTORY:]
@@ -271,7 +259,7 @@ class Stepper:
             data = [step.equations.known_terms(old), old, *batch.parameters]
             safe = functools.cache(lambda: problem.impose(blocks.combine([1.0], [old]), fixed))
             failed = solver.solve(step.equations, x, data, batch.count, safe, warm=warm)
-            new = blocks.combine([1 / theta, 1 - 1 / theta], [x, old])
+            new = blocks.combine(self._scheme.end_weights, [x, old])
         batch.u = problem.impose(new, step.end)
         batch.stages = [*known, x][-_HISTORY:]
         batch.since_strain = 0 if solver.strained else batch.since_strain + 1

@@ -21,7 +21,6 @@ from dolfinx_enkf.parallel import Array, Groups, Indices, together, total
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.pde.solvers.anderson import Anderson
-from dolfinx_enkf.pde.stepping.stepper import stage_time
 from dolfinx_enkf.reduction.galerkin.frame import Frame
 from dolfinx_enkf.reduction.galerkin.projected import Expansion, Point, ProjectedTerm
 
@@ -70,7 +69,8 @@ class Galerkin:
         self.budget = budget
         self._own_steps = frame.groups.share(frame.steps)
         self._step = (frame.times[-1] - frame.times[0]) / self.steps
-        self._alpha = 1 / (model.theta * self._step)
+        self._scheme = model.scheme
+        self._alpha = self._scheme.rate(self._step)
         self._trial, self.test = _trial_and_test(model, frame, mean)
         with together(self.groups.peers):
             self._origins = _origins(model, frame)
@@ -116,7 +116,6 @@ class Galerkin:
             start: A column for each member. One whose stage does not converge becomes NaN.
             remainder: How to evaluate the remainder. ``None`` leaves it out.
         """
-        theta = self.model.theta
         path = np.empty((self.steps + 1, *start.shape))
         path[0] = start
         corrections = [np.zeros(start.shape)] * 2
@@ -128,16 +127,14 @@ class Galerkin:
                     solved = self._solve(step, remainder, old, stage, stage + guess)
                     corrections = [corrections[1], solved - stage]
                     stage = solved
-                np.subtract(stage, (1 - theta) * old, out=new)
-                new /= theta
+                new[...] = self._scheme.end(stage, old)
         return path
 
     def stage(self, path: Array, step: int) -> tuple[Point, Array, Array]:
         """Go to a step's stage. Return the guide there, and a path's deviation and its rate."""
         old = path[step]
         new = path[step + 1]
-        theta = self.model.theta
-        return self._go_to(step), (1 - theta) * old + theta * new, (new - old) / self._step
+        return self._go_to(step), self._scheme.stage(old, new), (new - old) / self._step
 
     def error_of(self, path: Array, used: Remainder | None) -> float:
         """Estimate the mean squared error that a path owes to how its remainder was evaluated."""
@@ -167,13 +164,12 @@ class Galerkin:
         defects = np.empty((len(self._own_steps), self.size, members))
         error = np.zeros((self.size, members))
         worst = 0.0
-        theta = self.model.theta
         with np.errstate(all="ignore"):
             with together(self.groups.peers):
                 for defect, step in zip(defects, self._own_steps, strict=True):
                     defect[...] = self.inverses[step] @ missed(step)
             for memory, defect in zip(self._memories, self.groups.stack(defects), strict=True):
-                error = (memory @ error + defect - (1 - theta) * error) / theta
+                error = self._scheme.end(memory @ error + defect, error)
                 worst = np.maximum(worst, np.vdot(error, error) / members)
         return float(np.nan_to_num(worst, nan=np.inf, posinf=np.inf))
 
@@ -186,9 +182,8 @@ class Galerkin:
 
     def _lifted(self, guide: Array) -> list[Point]:
         """Return the guide's full-order state at the stage of each step."""
-        theta = self.model.theta
         (of_u, *of_parameters) = self._trial
-        stages = (1 - theta) * guide[:-1] + theta * guide[1:]
+        stages = self._scheme.stage(guide[:-1], guide[1:])
         both = np.vstack([stages, np.diff(guide, axis=0) / self._step]) @ of_u.T
         lifted = [*np.split(both, 2), *(stages @ modes.T for modes in of_parameters)]
         return [
@@ -292,14 +287,13 @@ def _lagrange(knots: Indices, steps: int) -> Array:
 
 def _origins(model: Model, frame: Frame) -> list[Point]:
     """Return the state that zero coordinates stand for, at the stage of each step."""
-    theta = model.theta
     points: list[Point] = []
     for (start, end), (old, new) in zip(
         pairwise(frame.times), pairwise(frame.offsets), strict=True
     ):
-        time = stage_time(start, end, theta)
+        time = model.scheme.stage_time(start, end)
         if not points or not model.problem.autonomous:
-            u, *parameters = model.constraints.complete((1 - theta) * old + theta * new, time)
+            u, *parameters = model.constraints.complete(model.scheme.stage(old, new), time)
             rate = model.layout.expand((new - old) / (end - start))[0]
             inputs = [x[:, 0].copy() for x in (u, rate, *parameters)]
         points.append(Point(time, inputs))

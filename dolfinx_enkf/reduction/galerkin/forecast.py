@@ -11,7 +11,6 @@ import numpy as np
 from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.pde.stepping.schedule import Schedule
-from dolfinx_enkf.pde.stepping.stepper import stage_time
 from dolfinx_enkf.reduction.galerkin.equations import Galerkin, Remainder
 from dolfinx_enkf.reduction.galerkin.frame import Frame
 from dolfinx_enkf.reduction.galerkin.hyper import hyper_reduce
@@ -142,11 +141,10 @@ class ReducedForecast:
         assert isinstance(model, Model)
         if frame.groups.world.allreduce(_AUDITS.setdefault(model, Schedule(_AUDIT_PERIOD)).due()):
             times = frame.times
-            theta = model.theta
             old, new = (frame.offsets[k] + frame.modes @ guide[k, :, None] for k in (0, 1))
             with together(frame.groups.peers):
-                time = stage_time(times[0], times[1], theta)
-                state = model.constraints.complete((1 - theta) * old + theta * new, time)
+                time = model.scheme.stage_time(times[0], times[1])
+                state = model.constraints.complete(model.scheme.stage(old, new), time)
                 rate = model.layout.expand((new - old) / (times[1] - times[0]))[0]
                 model.problem.set_time(time)
                 inputs = [state[0], rate, *model.layout.physical(state)]
@@ -178,7 +176,7 @@ def _why_no_galerkin_model(model: Model, times: Array) -> str | None:
     lengths = np.diff(times)
     if np.ptp(lengths) > 1e-9 * lengths[0] + 4 * math.ulp(np.abs(times).max()):
         return "the model's steps differ in length"
-    stages = (stage_time(start, end, model.theta) for start, end in pairwise(times))
+    stages = (model.scheme.stage_time(start, end) for start, end in pairwise(times))
     return model.constraints.why_not_linear(*times, *stages)
 
 
