@@ -7,7 +7,7 @@
 
 VENV := .venv
 RANKS ?= 2
-DEMO_FLAGS ?= --windows 200
+DEMO_FLAGS ?= --windows 100
 TEST_RANKS ?= 2
 TEST_WORKERS ?= 2
 MPI_SECONDS ?= 900

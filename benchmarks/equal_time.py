@@ -18,12 +18,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 import dolfinx_enkf as da
 from problems import PROBLEMS, Problem
 
 SEEDS = (0, 1, 2)
-WITHIN = 1.25  # times the large EnKF's error, which a filter must reach
+GOALS = (1.25, 1.05)  # times the large EnKF's error
 RELAXATIONS = (0.0, 0.5)
 TABLE = Path(__file__).parent / "tables" / "equal_time.csv"
 
@@ -129,14 +130,23 @@ def report(means: pd.DataFrame) -> Figure:
     colours = {"EnKF": "C0", "basis": "C1", "coarse mesh": "C2"}
     for name, axes in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
         own = means[means.problem == name]
-        goal = WITHIN * own[own.kind == "EnKF"].error.iloc[-1]
+        large = own[own.kind == "EnKF"].error.iloc[-1]
         print(f"\n{own.to_string(index=False, float_format='{:.3g}'.format)}")
         for kind, curve in own.groupby("kind"):
-            print(f"{kind} reaches {goal:.3g} in {time_to_reach(curve, goal):.3g} s")
+            for goal in GOALS:
+                print(
+                    f"{kind}: within {goal - 1:.0%} in {time_to_reach(curve, goal * large):.3g} s"
+                )
             label = kind if kind == "EnKF" else f"multilevel, {kind}"
             axes.loglog(curve.seconds, curve.error, "o-", color=colours[kind], label=label)
-        axes.axhline(goal, color="grey", linestyle=":", label="within 25% of the large EnKF")
+        axes.axhline(
+            GOALS[0] * large, color="grey", linestyle=":", label="within 25% of the large EnKF"
+        )
         axes.set(title=name, xlabel="processor seconds")
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_locator=NullLocator())
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set(major_locator=MaxNLocator(5), minor_locator=NullLocator())
+        axes.yaxis.set_major_formatter("{x:g}")
     figure.axes[0].set(ylabel="error")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure

@@ -1,11 +1,10 @@
-"""The multilevel filter on problems other than the QGE, in process time on one core.
+"""The default multilevel filter on the demos of users' problems, in process time on one core.
 
-``python benchmarks/own_pdes.py`` compares it with a full-order EnKF as large as its ancillary
-ensemble, on the cylinder and the reacting block. Then it times a hyper-reduced step on two meshes.
+``python benchmarks/own_pdes.py`` compares it with the EnKF of its principal members alone, on three
+seeds. Then it times a hyper-reduced step on two meshes.
 """
 
 import argparse
-import collections
 import itertools
 import sys
 import time
@@ -22,41 +21,34 @@ import dolfinx_enkf as da
 sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
 import cylinder
 import reaction_diffusion
+import tutorial_heat
 
 CASES = {
-    "cylinder": (cylinder.problem, 20, (12, 240)),
-    "reaction_diffusion": (reaction_diffusion.problem, 30, (16, 600)),
+    "tutorial": (tutorial_heat.problem, (24, 400)),
+    "cylinder": (cylinder.problem, (16, 400)),
+    "block": (reaction_diffusion.problem, (16, 400)),
 }
 
 
-def run(enkf: da.Filter, readings: list, truth: list) -> tuple[np.ndarray, float, str]:
-    """Return the error after each forecast and analysis, the time, and the means used."""
+def run(enkf: da.Filter, readings: list, truth: list) -> tuple[float, float, float]:
+    """Return the mean error and spread over the second half, and the time."""
     began = time.process_time()
-    errors = []
-    means = collections.Counter()
-    for estimate, state in zip(enkf.assimilate(readings), truth, strict=True):
-        errors.append(estimate.error(state))
-        means.update(estimate.surrogate_steps)
-    used = ", ".join(f"{count} {name}" for name, count in means.items())
-    return np.array(errors[1:]), time.process_time() - began, used
+    pairs = zip(enkf.assimilate(readings), truth, strict=True)
+    scores = [(estimate.error(state), estimate.spread) for estimate, state in pairs]
+    error, spread = np.mean(scores[len(scores) // 2 :], axis=0)
+    return error, spread, time.process_time() - began
 
 
 def compare(name: str, seed: int) -> None:
-    """Print both filters' errors and times on one twin experiment."""
-    problem, windows, members = CASES[name]
-    *parts, truth, readings = problem(windows, seed)
-    print(f"\n{name}: {parts[0].size} unknowns, {windows} windows, seed {seed}")
-    print(f"{'':24}{'mean error':>12}{'second half':>13}{'seconds':>9}")
-    filters = {
-        f"multilevel {members}": da.MultilevelEnKF(*parts, members=members, seed=seed),
-        f"EnKF {members[1]}": da.EnKF(*parts, members=members[1], seed=seed),
-    }
-    rows = []
-    for label, enkf in filters.items():
-        errors, seconds, used = run(enkf, readings, truth)
-        rows.append((errors.mean(), errors[windows // 2 :].mean(), seconds))
-        print("{:24}{:12.3g}{:13.3g}{:9.1f}  {}".format(label, *rows[-1], used), flush=True)
-    print("{:24}{:12.2f}{:13.2f}{:9.2f}".format("ratio", *np.divide(*rows)))
+    """Print both filters' errors, spreads and times on one twin experiment."""
+    problem, members = CASES[name]
+    *parts, truth, readings = problem(seed=seed)
+    for enkf in (
+        da.MultilevelEnKF(*parts, members=members, seed=seed),
+        da.EnKF(*parts, members=members[0], seed=seed),
+    ):
+        figures = "error {:.3g}, spread {:.3g}, {:.0f} s".format(*run(enkf, readings, truth))
+        print(f"{name}, seed {seed}, {type(enkf).__name__} {enkf.members}: {figures}", flush=True)
 
 
 def smooth_states(model: da.Model, count: int) -> list[fem.Function]:
@@ -108,10 +100,11 @@ def scaling() -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", choices=[*CASES, "scaling"], help="run one part")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, nargs="+", default=[0, 1, 2])
     args = parser.parse_args()
     for part in [args.only] if args.only else [*CASES, "scaling"]:
         if part == "scaling":
             scaling()
         else:
-            compare(part, args.seed)
+            for seed in args.seed:
+                compare(part, seed)

@@ -38,15 +38,15 @@ def test_the_temperature_is_found_from_the_fuel(tmp_path):
 
 @pytest.mark.slow
 def test_the_cylinder_runs(tmp_path):
-    last, history = run(cylinder, tmp_path, "--spin-up 0.05 --windows 2 --members 4 24")
+    _, history = run(cylinder, tmp_path, "--spin-up 0.05 --windows 2 --members 4 24")
     assert history["error"][-1] < 0.05
-    assert last.surrogate_steps != ("full order",)
 
 
 @pytest.mark.slow
 def test_the_vortex_street_and_the_viscosity_are_found(tmp_path):
     last, history = run(cylinder, tmp_path, "--members 12 240")
     assert history["error"][-1] < 0.25 * history["spread"][0]
+    assert last.surrogate_steps != ("full order",)
     mean, std = last.parameters["viscosity"]
     assert abs(mean - cylinder.TRUE_VISCOSITY) < 3 * std < 0.25 * cylinder.GUESSED_VISCOSITY
 

@@ -67,7 +67,7 @@ def forecast(frame, start, tolerance, shortcut=False):
     mine, probes = start[:, frame.groups.share(start.shape[1])], start[:, : 2 * PROBES]
     choice = ReducedForecast(frame, tolerance, shortcut, Stopwatch())
     model = choice.trained(probes, start.mean(axis=1, keepdims=True), None, start.shape[1])
-    return np.concatenate(frame.groups.peers.allgather(model.advance(mine)), axis=2), model.means
+    return np.concatenate(frame.groups.peers.allgather(model.advance(mine)), axis=2), model.method
 
 
 def worst_error(path, exact):
@@ -236,5 +236,5 @@ def test_control_members_far_from_the_rest_stay_within_the_tolerance():
     model = choice.trained(near[:, : 2 * PROBES], near[:, :1], None, 48)
     path = model.advance(np.hstack(mine), (count, far))
     control = np.concatenate(frame.groups.peers.allgather(path[:, :, -count:]), axis=2)
-    assert model.means == "linear"
+    assert model.method == "linear"
     assert worst_error(control, exact[:, :, 1:9]) <= 1e-9
