@@ -99,7 +99,7 @@ def draw_costs(summary: pd.DataFrame) -> Figure:
     row = figure.subplots(1, len(COSTS), sharey=True)
     for name, sizes in summary.groupby("panel", sort=False):
         whole = sizes[sizes.lost == 0]
-        colour = COLOURS[name]
+        colour = COLOURS.get(name, "C4")
         lost = ", ".join(sizes.members[sizes.lost > 0])
         label = f"{name} (lost with {lost})" if lost else name
         bars = [whole.error - whole.error_low, whole.error_high - whole.error]

@@ -93,7 +93,8 @@ def test_a_library_that_cannot_be_loaded_is_built_again(tmp_path, monkeypatch):
 
 def test_a_killed_process_gives_up_its_lock(tmp_path, monkeypatch):
     script = (
-        "from dolfinx_enkf.pde import cache\nwith cache.in_turn('x'): print(1, flush=True); input()"
+        "from dolfinx_enkf.pde.kernels import cache\n"
+        "with cache.in_turn('x'): print(1, flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(
