@@ -22,7 +22,7 @@ from dolfinx_enkf.parallel import Array
 # Evidence is twice the log of a likelihood ratio. Its mean is under one if the ensemble is right.
 _SIGNIFICANT = 5.4  # about the 2% level for one window
 _ALLOWANCE = 2.0  # evidence that each window is forgiven, in the running total ...
-_PROOF = 20.0  # ... which must reach this before the ensemble is overruled
+_TOTAL_EVIDENCE = 20.0  # ... which must reach this before the ensemble is overruled
 _MOST_FOR_PARAMETERS = 2.0  # the same in one window for parameters, which gather it over many
 _COLUMNS = 32  # members that stand for all in the unresolved error
 
@@ -51,7 +51,7 @@ class Hybrid(Inflation):
         if setup not in self._statics:
             self._statics[setup] = StaticCovariance(setup, analysis.streams.seed)
         static = self._statics[setup]
-        static.look(analysis)
+        static.observe(analysis)
         ceiling = _ceiling(analysis, static)
         room = _room(setup, analysis.forecast[0].principal, ceiling)[_is_state(setup)].min()
         likelihood = Likelihood(
@@ -114,8 +114,8 @@ def _widen(analysis: Analysis, factors: Array, ceiling: Array, before: Array) ->
 def _proven(evidence: float, memory: dict[str, Array]) -> bool:
     """Add a window's evidence to the running total, and tell whether both are enough."""
     before = memory.get("hybrid", np.zeros(1))[:1]
-    memory["hybrid"] = total = np.clip(before + evidence - _ALLOWANCE, 0.0, 2 * _PROOF)
-    return evidence >= _SIGNIFICANT and total[0] >= _PROOF
+    memory["hybrid"] = total = np.clip(before + evidence - _ALLOWANCE, 0.0, 2 * _TOTAL_EVIDENCE)
+    return evidence >= _SIGNIFICANT and total[0] >= _TOTAL_EVIDENCE
 
 
 def _ceiling(analysis: Analysis, static: StaticCovariance) -> Array:

@@ -50,7 +50,7 @@ class StaticCovariance:
             self._readings = total(setup.model.comm, self._matrix @ self._samples)
             self._full = self._exact_matrix() if self._exact else self._readings @ self._readings.T
 
-    def look(self, analysis: Analysis) -> None:
+    def observe(self, analysis: Analysis) -> None:
         """Bring the attributes up to date for an analysis."""
         used = analysis.used
         noise = analysis.gain.noise

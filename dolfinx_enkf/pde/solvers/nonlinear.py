@@ -21,7 +21,7 @@ _TOLERANCES = {"snes_stol": 1e-11, "snes_rtol": 1e-11, "snes_atol": 1e-50, "snes
 _BLOCK = {"snes_type": "nrichardson", "snes_linesearch_type": "none", "snes_max_funcs": 10**6}
 _SHARED_OPTIONS = (*_TOLERANCES, "snes_monitor", "snes_converged_reason", "snes_view")
 _FIRST_RATE = 1e-2  # assumed of a fresh Jacobian, whose first contraction flatters it
-_HOPE = 0.2  # share of a slow solve's iterations that may go towards trying a fresh Jacobian
+_REFRESH_SHARE = 0.2  # of a slow solve's iterations, that may go towards a fresh Jacobian
 _OUTLIER = 30.0  # a member this many times the median size has no say in the shared Jacobian
 _PROBE = 1e-4  # relative change of state with which the shared Jacobian is checked
 _LEAST_RESPONSE = 1e-2  # the share of that change that an update must undo
@@ -207,7 +207,7 @@ class BlockSolver:
             self._best_rate = np.fmin(self._best_rate, self._rate)
             avoidable = 1 - math.log(self._rate) / math.log(self._best_rate)
             # The members may have drawn together since, which no rate so far can show.
-            hoped = _HOPE * max(progress.iterations - 3, 0)
+            hoped = _REFRESH_SHARE * max(progress.iterations - 3, 0)
             saved = max(avoidable * (progress.iterations - 1), hoped) + 0.02
             self._waste += saved * columns / blocks.LANES
 

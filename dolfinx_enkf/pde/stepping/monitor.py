@@ -56,7 +56,7 @@ class Monitor:
             self._seen = np.maximum(self._seen, reach)
         return due
 
-    def look(self, inputs: Sequence[Array], rate: float, failed: np.ndarray) -> bool:
+    def check(self, inputs: Sequence[Array], rate: float, failed: np.ndarray) -> bool:
         """Examine one member's stage, and tell whether the fast path, if any, may be trusted.
 
         Args:

@@ -217,7 +217,7 @@ class Stepper:
             x = np.where(np.isfinite(x), x, old)
             with np.errstate(all="ignore"):
                 inputs = [x, blocks.combine([rate, -rate], [x, old]), *batch.parameters]
-            if not self._monitor.look(inputs, rate, failed):
+            if not self._monitor.check(inputs, rate, failed):
                 batch.u = old
                 batch.stages = []
                 self.solver.forget()

@@ -93,11 +93,11 @@ def pod(
     if at_once:
         if allowed < _RESOLVED * energy:
             found.take_dominant(x, mx, energy)
-        found.cover(x, mx, allowed)
+        found.add_modes(x, mx, allowed)
     else:  # the largest first, which is an order that does not depend on the ranks
         order = np.argsort(-total(groups.world, np.einsum("ij,ij->j", x, mx)))
         for part in (order[part] for part in blocks.batches(columns, _COLUMNS)):
-            found.cover(x.take(part, 1), mx.take(part, 1), allowed * len(part) / columns)
+            found.add_modes(x.take(part, 1), mx.take(part, 1), allowed * len(part) / columns)
     modes = found.modes
     energies = found.energies / count
     lost = found.lost / count
@@ -149,7 +149,7 @@ class _Modes:
         self.dual = dual / length
         self.energies = np.array([share * energy])
 
-    def cover(self, x: Array, mx: Array, allowed: float) -> None:
+    def add_modes(self, x: Array, mx: Array, allowed: float) -> None:
         """Add modes until the squared errors of ``x``, whose dual is ``mx``, sum to ``allowed``."""
         done = False
         energy = float(total(self._world, np.vdot(x, mx)))
@@ -213,7 +213,7 @@ def pod_of_coordinates(
     def decompose() -> Decomposition:
         x = np.linalg.qr(factor.T, mode="r").T if factor.shape[1] > 2 * len(factor) > 0 else factor
         found = _Modes(Groups(MPI.COMM_SELF, MPI.COMM_SELF), len(x))
-        found.cover(x, x, max(tolerance * count, _ROUND_OFF * float(np.vdot(x, x))))
+        found.add_modes(x, x, max(tolerance * count, _ROUND_OFF * float(np.vdot(x, x))))
         return Decomposition(found.modes, found.energies / count, found.lost / count)
 
     count = max(count, 1)
