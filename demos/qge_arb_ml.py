@@ -138,7 +138,7 @@ def draw(truth: fem.Function, mean: fem.Function, sensors: da.Sensors, out: Path
     axes = figure.subplot_mosaic("TTEEDD;HHHBBB", height_ratios=(1.1, 1))
     error = estimated - true
     for panel, title, values, scale in (
-        (axes["T"], f"True vorticity at t = {float(history.time[-1]):g}, and sensors", true, true),
+        (axes["T"], f"Truth and sensors, t = {float(history.time[-1]):g}", true, true),
         (axes["E"], "Estimate", estimated, true),
         (axes["D"], "Estimate less truth", error, error),
     ):
