@@ -25,6 +25,11 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def optional_flag(name: str, value: Any) -> bool | None:
+    """Return a flag, or ``None`` if the choice is left open."""
+    return None if value is None else flag(name, value)
+
+
 def finite(name: str, value: Any) -> float:
     """Return ``value`` as a float, or raise a ``ValueError`` that names it."""
     try:

@@ -36,7 +36,7 @@ class MultifidelityEnKF(HierarchicalFilter):
     """
 
     def __init__(self, *problem: Any, consistent: bool | None = None, **options: Any) -> None:
-        self._consistent = None if consistent is None else checks.flag("consistent", consistent)
+        self._consistent = checks.optional_flag("consistent", consistent)
         super().__init__(*problem, **options)
 
     @property

@@ -51,7 +51,7 @@ class MultilevelEnKF(HierarchicalFilter):
     _pooled: bool | None = None
 
     def __init__(self, *problem: Any, pooled: bool | None = None, **options: Any) -> None:
-        self._pooled = None if pooled is None else checks.flag("pooled", pooled)
+        self._pooled = checks.optional_flag("pooled", pooled)
         super().__init__(*problem, **options)
 
     @property

@@ -118,7 +118,7 @@ class Setup:
         if control is None or control is principal:
             return 0.0
         gaps = principal.lift(principal.values) - control.lift(control.values)
-        squares = self.groups.peers.allreduce(self.l2(self.spread_of(gaps)) ** 2)
+        squares = self.groups.peers.allreduce(self.norm(gaps) ** 2)
         return float(np.sqrt(squares / principal.size))
 
     def weights(self, spread: Spread, mean: Array, old: Array | None) -> Array:

@@ -220,7 +220,7 @@ class AdaptiveBasis(Surrogate):
             self.held_out = checks.whole("held_out", held_out, 0, checks.MAX_MEMBERS)
         self.whole_space = whole_space
         self.summed = checks.flag("summed", summed)
-        self.lossless = None if lossless is None else checks.flag("lossless", lossless)
+        self.lossless = checks.optional_flag("lossless", lossless)
 
     def check(self, model: Dynamics, levels: int) -> None:
         check_levels(self._relative, levels)

@@ -53,7 +53,8 @@ class Hybrid(Inflation):
         static = self._statics[setup]
         static.observe(analysis)
         ceiling = _ceiling(analysis, static)
-        room = _room(setup, analysis.forecast[0].principal, ceiling)[_is_state(setup)].min()
+        variances = setup.variances(analysis.forecast[0].principal).l2
+        room = _room(variances, ceiling)[_is_state(setup)].min()
         likelihood = Likelihood(
             analysis.innovation,
             (gain.variances, gain.directions),
@@ -97,11 +98,11 @@ def _widen(analysis: Analysis, factors: Array, ceiling: Array, before: Array) ->
         before: In the last window, the factor that was new, and the one that was left open.
     """
     setup = analysis.setup
-    principal = analysis.levels[0].principal
+    variances = setup.variances(analysis.levels[0].principal).l2
     memory = analysis.memory
-    room = _room(setup, principal, ceiling)
+    room = _room(variances, ceiling)
     wanted = np.clip(factors, 1.0, room)
-    given = np.minimum(wanted, _room(setup, principal, memory["hybrid first"]))
+    given = np.minimum(wanted, _room(variances, memory["hybrid first"]))
     analysis.scale_anomalies(setup.by_row(np.sqrt(given)))
     state = _is_state(setup)
     new = factors[state].max() / before[1]
@@ -134,9 +135,8 @@ def _ceiling(analysis: Analysis, static: StaticCovariance) -> Array:
     return np.maximum(memory.get("hybrid ceiling", memory["hybrid first"]), size * static.traces)
 
 
-def _room(setup: Setup, ensemble: Ensemble, ceiling: Array) -> Array:
+def _room(now: Array, ceiling: Array) -> Array:
     """Return the factor, at least one, that takes each part's variance to its ceiling."""
-    now = setup.variances(ensemble).l2
     return np.divide(ceiling, now, out=np.ones(len(now)), where=now > 0).clip(1.0)
 
 
