@@ -80,13 +80,10 @@ test-clang:
 	clang++ --version
 	CXX=clang++ XDG_CACHE_HOME="$(CURDIR)/$(STACKS)/clang-cache" $(MAKE) test
 
-# With dolfinx_mpc, whose constraints the models must notice.
 test-lowest:
 	@mkdir -p $(STACKS)
-	{ cat environment.yml; echo "  - dolfinx_mpc"; } > $(STACKS)/lowest.yml
 	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > $(STACKS)/lowest.txt
-	$(MAKE) test VENV=$(STACKS)/lowest ENVIRONMENT=$(STACKS)/lowest.yml \
-		PIP_FLAGS="--constraint $(STACKS)/lowest.txt"
+	$(MAKE) test VENV=$(STACKS)/lowest PIP_FLAGS="--constraint $(STACKS)/lowest.txt"
 
 lint: setup
 	$(PY) -m ruff check .

@@ -9,6 +9,7 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=*real*
   - slepc4py
+  - dolfinx_mpc # optional: periodic domains
   - mpich
   - libblas=*=*openblas # the default, BLIS with the reference LAPACK, is slow on small solves
   - cxx-compiler

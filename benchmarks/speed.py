@@ -100,7 +100,7 @@ def floors(twin: Twin, r: int) -> None:
     q = min(d, 48 + r)
     kept = 3 * 48 + STEPS  # about three combinations of the steps, and each step's mean
     iterations = solver.iterations / (model.stepper.member_steps / 48)
-    entries = solver._inverse.cost * whole + model.problem.residual.stiffness().nnz
+    entries = solver._shared.inverse.cost * whole + model.problem.residual.stiffness().nnz
     flops = {
         "full order": snapshots * iterations * (2 * entries + 60 * whole),  # 60 a cell, nonlinear
         "POD": n * (4 * STEPS * snapshots + kept * (4 * r + kept)) + reduced * STEPS * r**2,

@@ -47,10 +47,15 @@ from dolfinx_enkf.reduction.surrogates import AdaptiveBasis, FullOrder, Surrogat
 
 # The readers need pandas and xarray, which are slow to load and take memory on every rank.
 if TYPE_CHECKING:
+    from dolfinx_enkf.io.forcing import read_forcing
     from dolfinx_enkf.io.observations import read_observations
     from dolfinx_enkf.io.sensors import read_sensors
 else:
-    _READERS = {"read_observations": "io.observations", "read_sensors": "io.sensors"}
+    _READERS = {
+        "read_forcing": "io.forcing",
+        "read_observations": "io.observations",
+        "read_sensors": "io.sensors",
+    }
 
     def __getattr__(name: str) -> object:
         if name not in _READERS:
@@ -111,6 +116,7 @@ __all__ = [
     "plots",
     "priors",
     "read_checkpoint",
+    "read_forcing",
     "read_history",
     "read_observations",
     "read_sensors",

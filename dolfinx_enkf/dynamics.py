@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -18,6 +18,12 @@ from dolfinx_enkf import checks
 from dolfinx_enkf.errors import ConvergenceError
 from dolfinx_enkf.parallel import Array, Halo, Indices
 
+if TYPE_CHECKING:
+    from dolfinx_enkf.pde.discretisation import Discretisation
+    from dolfinx_enkf.pde.weak_form import WeakForm
+
+_OFF_STEP = 1e-4  # of a step, by which a time may miss a whole number of them: files round times
+
 
 @dataclass(frozen=True)
 class Part:
@@ -26,7 +32,8 @@ class Part:
     Attributes:
         name: What the user calls it.
         rows: This rank's rows.
-        kind: ``"state"``, or ``"constant"`` or ``"field"`` for an unknown parameter.
+        kind: ``"state"``; ``"auxiliary"`` for a part of the state that the norm leaves out, such as
+            a velocity; or ``"constant"`` or ``"field"`` for an unknown parameter.
         weight: Its weight in the norm of the basis. ``None`` leaves that to the filter.
     """
 
@@ -34,6 +41,11 @@ class Part:
     rows: Indices
     kind: str = "state"
     weight: float | None = None
+
+    @property
+    def is_parameter(self) -> bool:
+        """Whether the model leaves these rows as they are."""
+        return self.kind in ("constant", "field")
 
 
 class Dynamics(ABC):
@@ -44,8 +56,10 @@ class Dynamics(ABC):
 
     Attributes:
         size: Rows of a state on this rank.
-        dt: The longest time step.
+        dt: The longest time step. It is infinite if the state follows from the parameters alone.
         comm: The ranks that share one state.
+        on_mesh: The spaces and fields, for point sensors, field priors and ParaView, if it has any.
+        weak_form: The equations, for a Galerkin model, if it has any.
 
     Example:
         >>> class Decay(da.Dynamics):
@@ -62,6 +76,8 @@ class Dynamics(ABC):
     size: int
     dt: float
     comm: MPI.Intracomm = MPI.COMM_SELF
+    on_mesh: "Discretisation | None" = None
+    weak_form: "WeakForm | None" = None
 
     @abstractmethod
     def steps(self, block: Array, times: Array) -> Iterator[Array]:
@@ -85,6 +101,8 @@ class Dynamics(ABC):
         """Cut ``[start, end]`` into the fewest equal steps that are no longer than ``dt``."""
         if end < start:
             raise ValueError(f"time goes backwards, from {start:g} to {end:g}")
+        if self.dt == math.inf:  # one solve, even if no time passes
+            return np.array([start, end])
         slack = 1e-9 + 4 * math.ulp(max(abs(start), abs(end))) / self.dt
         count = (end - start) / self.dt - slack
         if count > checks.MAX_STEPS:
@@ -151,7 +169,7 @@ class Dynamics(ABC):
 
     @property
     def state_rows(self) -> Indices:
-        """The rows that are not parameters."""
+        """The rows that count in the norm: neither parameters nor auxiliary ones."""
         return np.concatenate([part.rows for part in self.parts if part.kind == "state"])
 
     def wrap(self, output: Array) -> Any:
@@ -238,6 +256,18 @@ class ArrayModel(Dynamics):
     @property
     def positions(self) -> Array:
         return super().positions if self._positions is None else self._positions
+
+
+def whole_steps(start: float, end: float, dt: float, remedy: str = "") -> Array:
+    """Cut ``[start, end]`` into steps of exactly ``dt``, or raise a ``ValueError``."""
+    count = (end - start) / dt
+    if abs(count - round(count)) > _OFF_STEP + 4 * math.ulp(max(abs(start), abs(end))) / dt:
+        raise ValueError(
+            f"from time {start:.10g} to {end:.10g} is {count:.6g} steps, and this form takes only "
+            f"whole steps of dt={dt:g}. Move the times to the nearest step, choose a dt that "
+            f"divides their gaps{remedy}"
+        )
+    return np.linspace(start, end, round(count) + 1)
 
 
 def advance_one(model: Dynamics, state: Array, t0: float, t1: float) -> Array:

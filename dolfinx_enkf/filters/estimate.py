@@ -3,14 +3,16 @@
 import math
 import weakref
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from dolfinx_enkf.filters.forecast.segment import Report
+from dolfinx_enkf.filters.measures import Spread
 from dolfinx_enkf.filters.moments import output_moments, reading_moments
-from dolfinx_enkf.filters.setup import Setup, Spread
+from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.observations.quantities import as_sensors
 from dolfinx_enkf.observations.sensors import Sensors
@@ -96,13 +98,18 @@ class Estimate(Diagnostics):
 
     @property
     def mean(self) -> Any:
-        """The estimate of the state, as a ``fem.Function``, or an array for a NumPy model."""
+        """The estimate of the state: a function, a list of them, or an array for a NumPy model."""
         return self._wrap("mean", self._mean)
 
     @property
     def std(self) -> Any:
         """The standard deviation of each unknown, of the same type as ``mean``."""
         return self._wrap("std", np.sqrt(self._variance))
+
+    @property
+    def outputs(self) -> tuple[Array, Array]:
+        """This rank's rows of ``mean`` and ``std``, as columns of :meth:`Dynamics.outputs`."""
+        return self._mean, np.sqrt(self._variance)
 
     @property
     def parameters(self) -> dict[str, tuple[Any, Any]]:
@@ -176,7 +183,9 @@ class Estimate(Diagnostics):
         if self._setup.model.comm.size > 1:  # every rank must make the same collective calls
             return self._setup.model.wrap(output)
         if (wrapped := self._wrapped.get(name)) is None:
-            wrapped = self._wrapped[name] = self._setup.model.wrap(output)
+            wrapped = self._setup.model.wrap(output)
+            with suppress(TypeError):  # a list has no weak reference
+                self._wrapped[name] = wrapped
         return wrapped
 
 

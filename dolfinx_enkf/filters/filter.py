@@ -1,5 +1,6 @@
 """The loop that all the filters share."""
 
+import math
 import time as clock
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -27,8 +28,9 @@ from dolfinx_enkf.filters.guards.memory import check_memory
 from dolfinx_enkf.filters.guards.quality import Outliers
 from dolfinx_enkf.filters.inflation.classical import Inflation
 from dolfinx_enkf.filters.inflation.hybrid import Hybrid
+from dolfinx_enkf.filters.measures import Spread
 from dolfinx_enkf.filters.moments import measured
-from dolfinx_enkf.filters.setup import Setup, Spread
+from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Array, Groups, Streams, abort_on_uncaught_error, together
@@ -44,7 +46,7 @@ class Filter(ABC):
     Args:
         model: The model.
         sensors: What is observed.
-        prior: The distribution of the initial state.
+        prior: The distribution of the initial state. A steady model needs none.
         members: The size of each level, full order first.
         seed: Fixes the result, whatever the number of ranks.
         surrogate: The cheap levels' model: a basis, or a ``CoarseMesh``. By default
@@ -77,7 +79,7 @@ class Filter(ABC):
         self,
         model: Dynamics,
         sensors: Sensors,
-        prior: Prior,
+        prior: Prior | None = None,
         *,
         members: int | Sequence[int],
         seed: int = 0,
@@ -92,6 +94,7 @@ class Filter(ABC):
         comm: MPI.Intracomm = MPI.COMM_WORLD,
     ) -> None:
         abort_on_uncaught_error()
+        prior = arguments.prior_for(model, prior)
         arguments.check_problem(model, sensors, prior, model_noise, comm)
         self.model = model
         self.sensors = sensors
@@ -109,7 +112,8 @@ class Filter(ABC):
         self._hooks = Hooks(after_analysis, model)
         self.setup = Setup(model, sensors, prior, Groups(comm, model.comm), self.covariance)
         arguments.check_run(self.setup, self.members, self.seed, self.analysis, self.inflation)
-        for each in (model, *coarse_models(self.surrogate)):
+        self._models = [model, *coarse_models(self.surrogate)]
+        for each in self._models:
             arguments.check_partition(each, self.setup.groups)
             each.agree_on_method(comm)
         first_reduced = arguments.first_reduced_level(self.surrogate, len(self.members))
@@ -185,10 +189,12 @@ class Filter(ABC):
         """
         if isinstance(start, Estimate | State):
             state = self._own(start)
-            rows = stream.checked(observations, self.setup, None)
+            rows = stream.checked(observations, self.setup, None, self._models)
             return self._run(state, (row for row in rows if row[0] > state.time), keep_members)
         time = None if start is None else checks.finite("start", start)
-        return self._run(time, stream.checked(observations, self.setup, time), keep_members)
+        return self._run(
+            time, stream.checked(observations, self.setup, time, self._models), keep_members
+        )
 
     def forecast(
         self, estimate: Estimate | State, times: float | Iterable[float]
@@ -202,7 +208,7 @@ class Filter(ABC):
         state = self._own(estimate)
         nothing = np.full(self.sensors.size, np.nan)
         rows = [(time, nothing) for time in (times if np.iterable(times) else [times])]
-        checked = stream.checked(rows, self.setup, state.time, "the estimate's time")
+        checked = stream.checked(rows, self.setup, state.time, self._models, "the estimate's time")
         return self._run(state, checked, keep_members=True)
 
     def _run(
@@ -218,7 +224,7 @@ class Filter(ABC):
             if state.unresolved is not None and np.isnan(data).all():
                 state = self._adjusted(state.widened(self.seed))  # no analysis will allow for it
             streams = Streams(self.seed, state.window)
-            if time > state.time:
+            if time > state.time or self.model.dt == math.inf:
                 state, report = self.prediction(state, time, streams)
             with watch("analysis"):
                 state, diagnostics = self.correction(state, data, streams)
@@ -242,7 +248,8 @@ class Filter(ABC):
         if not self.prediction.noisy and not any(one.adds_spread for one in self.inflation):
             arguments.check_spread(ensembles)
         only_reduced = self.prediction.first_reduced == 0
-        if first_data > time or only_reduced:  # a basis is needed before the first analysis
+        forecast_is_next = first_data > time or self.model.dt == math.inf
+        if forecast_is_next or only_reduced:  # a basis is needed before the first analysis
             state = self._measured(state)[0]
         if only_reduced and (basis := state.basis) is not None:
             only = state.levels[0].principal.onto(basis, basis.size, self.model.offset(time))

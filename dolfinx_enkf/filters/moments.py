@@ -7,7 +7,8 @@ import numpy as np
 from dolfinx_enkf.errors import ConvergenceError
 from dolfinx_enkf.filters.covariance import cov
 from dolfinx_enkf.filters.ensemble import Levels
-from dolfinx_enkf.filters.setup import Setup, Spread
+from dolfinx_enkf.filters.measures import Spread
+from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.reduction.bases.basis import Basis

@@ -20,7 +20,6 @@ from dolfinx_enkf.io.output.progress import Progress, choose_style
 from dolfinx_enkf.io.output.settings import describe
 from dolfinx_enkf.io.output.signals import StopRequests
 from dolfinx_enkf.parallel import together
-from dolfinx_enkf.pde.model import Model
 
 type Truth = Callable[[float], Any] | Sequence[Any]
 
@@ -124,8 +123,8 @@ class _Recorder:
         self._plan = plan
         self._groups = enkf.setup.groups
         self._series = None
-        if plan.fields_every and isinstance(enkf.model, Model):
-            self._series = FieldSeries(out, enkf.model, self._groups)
+        if plan.fields_every and enkf.model.on_mesh is not None:
+            self._series = FieldSeries(out, enkf.model.on_mesh, self._groups)
         self._unsaved: State | None = None
         self._saved_at = -math.inf
 

@@ -9,21 +9,19 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from dolfinx_enkf.dynamics import as_points
+from dolfinx_enkf.dynamics import Dynamics, as_points
 from dolfinx_enkf.observations import pointwise
 from dolfinx_enkf.observations.fields import (
     FieldSensors,
-    check_model,
     check_reads,
+    on_mesh_of,
     on_owned_columns,
 )
 from dolfinx_enkf.observations.locate import locate
 from dolfinx_enkf.observations.pointwise import Leaf
 from dolfinx_enkf.observations.table import SensorTable
 from dolfinx_enkf.parallel import Array, total
-from dolfinx_enkf.pde.forms.terms import split_terms
 from dolfinx_enkf.pde.kernels import blocks
-from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.pde.solvers.linear import halo_of
 
 
@@ -50,24 +48,27 @@ class PointSensors(FieldSensors):
 
     def __init__(
         self,
-        model: Model,
+        model: Dynamics,
         points: ArrayLike | SensorTable,
         *,
         std: ArrayLike | None = None,
         field: Any = None,
         covariance: ArrayLike | None = None,
     ) -> None:
-        check_model(model, "PointSensors")
+        self._on_mesh = on_mesh = on_mesh_of(model, "PointSensors")
         names = None
         if isinstance(points, SensorTable):
             std = points.std if std is None and covariance is None else std
             names = points.names
             points = points.points
-        self.points = as_points(points, model.function_space.mesh.geometry.dim, "points")
-        field = model.u if field is None else field
-        if not isinstance(field, ufl.core.expr.Expr):
+        self.points = as_points(points, on_mesh.space.mesh.geometry.dim, "points")
+        if field is None:
+            field = on_mesh.symbols[0]
+        elif isinstance(field, ufl.core.expr.Expr):
+            check_reads(on_mesh, field, "field")
+            field = on_mesh.rewritten(field)
+        else:
             raise ValueError("field must be a UFL expression of u, such as u[0]")
-        check_reads(model, [field], "field")
         self._scalars = pointwise.components(field)
         repeats = len(self._scalars)
         if std is not None and np.shape(std) == (len(self.points),):
@@ -78,16 +79,17 @@ class PointSensors(FieldSensors):
             suffixes = [f"[{k}]" for k in range(repeats)] if repeats > 1 else [""]
             self.names = tuple(name + suffix for name in names for suffix in suffixes)
 
-        unknowns = [parameter.coefficient for parameter in model.parameters]
-        self._slots = {id(x): slot for slot, x in enumerate([model.u, *unknowns])}
+        layout = on_mesh.layout
+        unknowns = [parameter.coefficient for parameter in layout.parameters]
+        read = [*on_mesh.symbols[: layout.levels], *unknowns]
+        self._slots = {id(x): slot for slot, x in enumerate(read)}
         self._maps = self._evaluation_maps()
-        terms = [split_terms(scalar, [model.u], unknowns) for scalar in self._scalars]
-        self._describe(self._scalars, affine=all(term.nonlinear is None for term in terms))
+        self._describe(self._scalars)
 
     def _evaluation_maps(self) -> dict[Leaf, sparse.csr_array]:
         """Return, for each leaf that is a function, the map from its owned rows to the points."""
         leaves = dict.fromkeys(leaf for part in self._scalars for leaf in pointwise.leaves(part))
-        located = locate(self.model.function_space, self.points)
+        located = locate(self._on_mesh.space, self.points)
         tables: dict[tuple[int, int], list[sparse.csr_array | None]] = {}
         maps = {}
         for leaf in (leaf for leaf in leaves if isinstance(leaf.terminal, fem.Function)):
@@ -107,9 +109,8 @@ class PointSensors(FieldSensors):
         return self._evaluate(lambda leaf: self._value(leaf, outputs), outputs.shape[1])
 
     def _derivative(self) -> sparse.csr_array:
-        model = self.model
         repeats = len(self._scalars)
-        own = [leaf for leaf in self._maps if leaf.terminal is model.u]
+        own = [leaf for leaf in self._maps if leaf.terminal is self._on_mesh.symbols[0]]
         probes = dict(zip(own, np.eye(len(own) + 1)[1:], strict=True))
         unused = np.zeros((0, 1))
         readings = self._evaluate(
@@ -117,7 +118,7 @@ class PointSensors(FieldSensors):
         )
         slopes = (readings[:, 1:] - readings[:, :1]).T
         rows = np.repeat(np.arange(len(self.points)), repeats)
-        matrix = sparse.csr_array((self.size, model.layout.halos[0].owned))
+        matrix = sparse.csr_array((self.size, self._on_mesh.layout.halos[0].owned))
         for slope, leaf in zip(slopes, own, strict=True):
             matrix += sparse.diags_array(slope) @ self._maps[leaf][rows]
         return matrix
@@ -131,18 +132,19 @@ class PointSensors(FieldSensors):
 
     def _value(self, leaf: Leaf, outputs: Array) -> Any:
         """Return a leaf's values, by point and member."""
-        model = self.model
+        layout = self._on_mesh.layout
         terminal = leaf.terminal
         if isinstance(terminal, ufl.SpatialCoordinate):
             return self.points[:, [leaf.component]]
         slot = self._slots.get(id(terminal))
         if slot is not None:
-            owned = outputs[model.layout.output_slices[slot]]
-            owned = model.parameters[slot - 1].physical(owned) if slot else owned
+            owned = outputs[layout.output_slices[slot]]
+            if slot >= layout.levels:
+                owned = layout.parameters[slot - layout.levels].physical(owned)
         elif leaf in self._maps:
             owned = terminal.x.array[: self._maps[leaf].shape[1], None]
         else:
             return np.ravel(terminal.value)[leaf.component]
         if leaf in self._maps:
-            return total(model.comm, blocks.multiply(self._maps[leaf], owned))
-        return np.vstack(model.comm.allgather(owned))[leaf.component]
+            return total(layout.comm, blocks.multiply(self._maps[leaf], owned))
+        return np.vstack(layout.comm.allgather(owned))[leaf.component]

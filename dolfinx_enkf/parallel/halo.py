@@ -1,4 +1,8 @@
-"""Ghost updates for a whole block of members in one message."""
+"""Ghost updates for a whole block of members in one message.
+
+DOLFINx's scatterer and PETSc's ghosted vectors fix the width of a block, and each takes
+communicators of its own. Our blocks change width from call to call.
+"""
 
 from mpi4py import MPI
 

@@ -50,20 +50,29 @@ class Constraints:
 
     def project(self, block: Array, time: float | None) -> Array:
         """Return the nearest consistent states at ``time``, or changes if ``time`` is ``None``."""
-        values = 0.0 if time is None else self._problem.boundary_values(time)
-        if not self.has_multipliers:
-            rows = self._layout.rows[0]
+        problem = self._problem
+        boundary = problem.boundary
+        values = np.zeros((1, 1)) if time is None else problem.boundary_values(time)
+        if not (self.has_multipliers or boundary.has_unknowns or boundary.ties is not None):
+            column = problem.impose(np.zeros((problem.halo.size, 1)), values)
             result = block.copy()
-            fixed = np.flatnonzero(self._problem.fixed[rows])
-            column = self._problem.impose(np.zeros((self._problem.halo.size, 1)), values)
-            result[fixed] = column[rows[fixed]]
+            for level in range(self._layout.levels if time is None else 1):
+                rows = self._layout.rows[level]
+                fixed = np.flatnonzero(problem.fixed[rows])
+                result[self._layout.slices[level].start + fixed] = column[rows[fixed]]
             return result
         result = np.empty(block.shape)
         for part in blocks.batches(block.shape[1], _BATCH):
             state = self._layout.expand(block[:, part])
             count = part.stop - part.start
-            self._problem.impose(state[0], values)
-            self._project(state, count, changes=time is None)
+            if time is None:  # an unknown boundary value changes with its parameter
+                for changes in state[: self._layout.levels]:
+                    changes[problem.fixed & ~boundary.unknown] = 0.0
+            else:
+                problem.impose(state[0], boundary.of_members(values, self._layout.physical(state)))
+            state[: self._layout.levels] = map(boundary.tied, state[: self._layout.levels])
+            if self.has_multipliers:
+                self._project(state, count, changes=time is None)
             result[:, part] = self._layout.collapse(state, count)
         return result
 
@@ -83,6 +92,7 @@ class Constraints:
         if not (self.has_slaves or self.has_multipliers):
             return state
         boundary = self._problem.boundary_values(time)
+        boundary = self._problem.boundary.of_members(boundary, self._parameters(state, changes))
         algebraic = ~self._differential[self._problem.fixed, None]
         state[0][self._problem.fixed] += 0.0 if changes else boundary * algebraic
         for part in blocks.batches(state[0].shape[1], _BATCH):
@@ -103,11 +113,24 @@ class Constraints:
             return None
         if not self._problem.structure.linear_algebra:
             return "an algebraic equation is nonlinear or holds an unknown parameter"
+        if self._change_in_time(~self._differential, times):
+            return "an algebraic equation changes in time"
+        return None
+
+    def why_not_reducible(self, *times: float) -> str | None:
+        """Say why the multipliers drop out of no fixed set of reduced equations, if so."""
+        if not self._problem.structure.linear_constraints:
+            return "a multiplier's constraint is nonlinear or holds an unknown parameter"
+        if self.has_multipliers and self._change_in_time(self._multiplier, times):
+            return "a multiplier's constraint changes in time"
+        return None
+
+    def _change_in_time(self, chosen: np.ndarray, times: Sequence[float]) -> bool:
+        """Tell whether the matrix of some linear equations differs between some times."""
         if self._problem.autonomous:
-            return None
-        # These equations are linear, so their matrix is the same at any state.
+            return False
         zeros = [np.zeros(len(x.x.array)) for x in self._residual.inputs]
-        algebraic = np.flatnonzero(~self._differential)
+        algebraic = np.flatnonzero(chosen)
         first = None
         changed = False
         for time in times:
@@ -120,12 +143,15 @@ class Constraints:
                 rows = whole[algebraic]
             elif whole is not first:
                 changed |= bool((abs(whole[algebraic] - rows) > 1e-10 * abs(rows)).nnz)
-        if self._layout.comm.allreduce(int(changed)):
-            return "an algebraic equation changes in time"
-        return None
+        return bool(self._layout.comm.allreduce(int(changed)))
 
     def _parameters(self, state: list[Array], changes: bool) -> list[Array]:
-        return [np.ones_like(x) for x in state[1:]] if changes else self._layout.physical(state)
+        own = state[self._layout.levels :]
+        return [np.ones_like(x) for x in own] if changes else self._layout.physical(state)
+
+    def _still(self, u: Array, parameters: Sequence[Array]) -> list[Array]:
+        """Return the residual's inputs with no time derivative."""
+        return [u, *[np.zeros_like(u)] * (self._residual.slots - 1), *parameters]
 
     def _at_rest(self, parameters: Sequence[Array], changes: bool) -> Callable[..., Array]:
         """Return the residual with no time derivative, less its value at zero for changes."""
@@ -135,11 +161,11 @@ class Constraints:
             load = 0.0 if changes else residual.load()
             return lambda u, *_: blocks.multiply(stiffness, u) + load
         zero = blocks.zeros(self._problem.halo.size, blocks.LANES)
-        origin = [zero, zero, *(blocks.padded(x[:, :1]) for x in parameters)]
+        origin = self._still(zero, [blocks.padded(x[:, :1]) for x in parameters])
         offset = residual(origin, 1)[:, :1] if changes else 0.0
 
         def evaluate(u: Array, data: Sequence[Array], count: int) -> Array:
-            return residual([u, np.zeros_like(u), *data], count) - offset
+            return residual(self._still(u, data), count) - offset
 
         return evaluate
 
@@ -160,7 +186,7 @@ class Constraints:
 
     def _solve_slaves(self, u: Array, parameters: list[Array], count: int, changes: bool) -> None:
         def jacobian(x: Array, data: Sequence[Array]) -> sparse.csr_array:
-            return self._residual.jacobian([x, np.zeros_like(x), *data], 1.0, 0.0)
+            return self._residual.jacobian(self._still(x, data), 1.0)
 
         system = _Equations(self._at_rest(parameters, changes), jacobian)
         self._solve(self._slave_solver, system, u, parameters, count)
@@ -210,12 +236,12 @@ class Constraints:
         residual = self._residual
         d = self._differential
         m = self._multiplier
-        constant = self._all_in_stiffness and not residual.rate_is_nonlinear
+        constant = self._all_in_stiffness and not residual.nonlinear_slots[1]
         key = (residual.stiffness(), residual.mass())
         cached = self._saddle_cache
         if constant and cached and all(a is b for a, b in zip(cached[0], key, strict=True)):
             return cached[1]
-        inputs = [u, np.zeros_like(u), *parameters]
+        inputs = self._still(u, parameters)
         jacobian = residual.jacobian(inputs, 1.0, 0.0)
         mass = residual.jacobian(inputs, 0.0, 1.0) if mass is None else mass
         couplings = blocks.scaled(jacobian, d, m) + blocks.scaled(jacobian, m, d)
@@ -247,7 +273,7 @@ class Constraints:
         x[:, np.flatnonzero(failed)] = np.nan
         if (unexplained := np.flatnonzero(failed & (total(self._layout.comm, bad) == 0))).size:
             start, *own = (blocks.padded(array[:, unexplained[:1]]) for array in (guess, *data))
-            cause = solver.unknowns.why_unsolvable(system, start, own) or (
+            cause = solver.why_unsolvable(system, start, own) or (
                 "check that they determine their fields, and that the elements are stable for them"
             )
             raise ConvergenceError(

@@ -1,6 +1,6 @@
 """The fields of a function space, and where their unknowns lie."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from mpi4py import MPI
 
@@ -9,7 +9,7 @@ from dolfinx import fem
 from ufl.pullback import SymmetricPullback
 
 from dolfinx_enkf.parallel import Array, Indices
-from dolfinx_enkf.pde.solvers.linear import cell_dofs, halo_of, local_size
+from dolfinx_enkf.pde.solvers.linear import cell_dofs, local_size
 
 
 def fields_of(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
@@ -59,11 +59,3 @@ def has_point_values(space: fem.FunctionSpace) -> bool:
     if space.ufl_element().is_mixed:
         return all(map(has_point_values, fields_of(space)))
     return bool(space.element.interpolation_ident)
-
-
-def dirichlet_rows(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
-    """Return a mask of the local rows that have a Dirichlet condition."""
-    marks = np.zeros((local_size(space), 1))
-    for bc in bcs:
-        marks[bc.dof_indices()[0]] = 1.0
-    return halo_of(space).forward(marks)[:, 0] > 0

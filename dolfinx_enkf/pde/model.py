@@ -1,9 +1,9 @@
-"""The model that a user builds from a weak form."""
+"""The model that a user builds from their forms, or from their own solver."""
 
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -14,48 +14,47 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_enkf import checks
-from dolfinx_enkf.dynamics import Dynamics, Part, advance_one
-from dolfinx_enkf.parallel import Array, Indices, abort_on_uncaught_error, together, total
-from dolfinx_enkf.pde.constraints import Constraints
-from dolfinx_enkf.pde.fields import fields_of
+from dolfinx_enkf.dynamics import Dynamics, Part, advance_one, whole_steps
+from dolfinx_enkf.parallel import Array, Indices, abort_on_uncaught_error
+from dolfinx_enkf.pde import statement as read
+from dolfinx_enkf.pde.building import discretise
+from dolfinx_enkf.pde.discretisation import Discretisation
 from dolfinx_enkf.pde.forms.residual import Residual
-from dolfinx_enkf.pde.forms.structure import classify
-from dolfinx_enkf.pde.forms.validation import (
-    check_options,
-    check_parameters,
-    check_problem,
-    warn_if_empty,
-    warn_if_swapped,
-)
+from dolfinx_enkf.pde.forms.validation import check_options
 from dolfinx_enkf.pde.parameter import Parameter
-from dolfinx_enkf.pde.problem import Problem
-from dolfinx_enkf.pde.solvers.options import Options
-from dolfinx_enkf.pde.state import StateLayout
-from dolfinx_enkf.pde.stepping.stepper import Stepper
-from dolfinx_enkf.pde.stepping.theta import ThetaMethod
+from dolfinx_enkf.pde.stepping.clock import Clock, Update
+from dolfinx_enkf.pde.stepping.own_solver import OwnSolver
+from dolfinx_enkf.pde.stepping.schemes import Multistep, ThetaMethod
+from dolfinx_enkf.pde.weak_form import WeakForm
 
-_DIFFERENCE = 1e-4  # share of dt over which the rate of the boundary data is taken
+type Unknown = fem.Function | Sequence[fem.Function]
 
 
 class Model(Dynamics):
     """A time-dependent problem ``F(u, u_t; v) = 0``, stepped by PETSc SNES.
 
+    For a form that is discrete in time, see :meth:`from_step`; for a loop of your own,
+    :meth:`from_solver`; and for a problem with no time, :meth:`steady`.
+
     On a mixed or vector space, fields with no time derivative are algebraic. They are computed
     from the others, and left out of the norm.
 
     Args:
-        F: The semi-discrete residual.
-        u: The unknown. It is never changed, and is read only now, as a first guess for
-            algebraic fields whose equations are nonlinear.
-        u_t: A function in the same space that stands for the time derivative.
+        F: The semi-discrete residual, or a list with one for each function of ``u``.
+        u: The unknown, or a list of unknowns on one mesh. It is never changed, and is read only
+            now, as a first guess for algebraic fields whose equations are nonlinear.
+        u_t: A function in the same space that stands for the time derivative, or a list of them.
+        u_tt: The same for the second time derivative. The velocity then joins the state.
         bcs: Dirichlet conditions.
-        dt: The longest time step. Steps are shortened to land on each observation.
+        mpc: A ``dolfinx_mpc`` constraint, such as a periodic one, or a list of them.
+        dt: The longest time step. Steps are shortened to land on each observation. If it is a
+            ``fem.Constant``, the model keeps that equal to each step's length.
         time: A constant in ``F`` that the model keeps equal to the time.
         petsc_options: Options for SNES and KSP, without a prefix.
         theta: 0.5 is the implicit midpoint rule, and 1 is backward Euler.
         update: ``update(t)`` sets forcing data and boundary values. It is called often and not
-            in order of time, so what it sets must depend on ``t`` alone.
-        parameters: Coefficients to estimate with the state.
+            in order of time, so what it sets must depend on ``t`` alone. It may be a list.
+        parameters: Coefficients and Dirichlet values to estimate with the state.
         names: A name for each field, used in results. One field's name needs no list.
         weights: A weight for each field in the norm of the basis. By default the filter keeps
             the fields' variances equal in that norm.
@@ -63,7 +62,7 @@ class Model(Dynamics):
         fast: ``False`` assembles the whole form with DOLFINx, one member after another.
 
     Attributes:
-        function_space: The space of ``u``.
+        function_space: The space of ``u``, or the mixed space of a list.
 
     Example:
         >>> V = model.function_space
@@ -73,18 +72,22 @@ class Model(Dynamics):
         >>> later = heat.advance(estimate.mean, 0.0, 1.0)
     """
 
+    on_mesh: Discretisation
+
     def __init__(
         self,
-        F: ufl.Form,
-        u: fem.Function,
-        u_t: fem.Function,
+        F: Any,
+        u: Unknown,
+        u_t: Unknown | None = None,
         *,
+        u_tt: Unknown | None = None,
         bcs: Sequence[fem.DirichletBC] | None = (),
-        dt: float,
+        mpc: Any = None,
+        dt: float | fem.Constant,
         time: fem.Constant | None = None,
         petsc_options: Mapping[str, Any] | None = None,
         theta: float = 0.5,
-        update: Callable[[float], Any] | None = None,
+        update: Update | Sequence[Update] | None = None,
         parameters: Sequence[Parameter] = (),
         names: str | Sequence[str] | None = None,
         weights: Sequence[float] | None = None,
@@ -92,52 +95,187 @@ class Model(Dynamics):
         fast: bool = True,
     ) -> None:
         abort_on_uncaught_error()
-        bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
-        check_problem(F, u, u_t, bcs, time)
-        parameters = [parameters] if isinstance(parameters, Parameter) else list(parameters or ())
-        check_parameters(F, parameters, (u, u_t, time), bcs)
-        check_options(u, update, petsc_options, inner_product)
-        warn_if_swapped(F, u, u_t)
-        warn_if_empty(F)
-        self.dt = checks.positive("dt", dt)
-        self.theta = checks.within("theta", theta, 0.5, 1.0)
-        self.scheme = ThetaMethod(self.theta)
-        self.F = F
-        self.u = u
-        self.u_t = u_t
-        self.bcs = bcs
-        self.time = time
-        self.function_space = space = u.function_space
-        self.comm = space.mesh.comm
-        self.parameters = tuple(parameters)
-        self.names, self._weights = _per_field(u, names, weights)
-        self._inner_product = inner_product
-        with together(self.comm):
-            for parameter in parameters:
-                parameter.current()
-
-        inputs = [fem.Function(space), fem.Function(space)]
-        inputs += [parameter.stand_in(space.mesh) for parameter in parameters]
-        originals = [u, u_t, *(parameter.coefficient for parameter in parameters)]
-        form = ufl.replace(F, dict(zip(originals, inputs, strict=True)))
-        form, structure = classify(form, inputs, bcs, self.theta)
-        residual = Residual(form, inputs, fast=fast)
-        self.layout = StateLayout(
-            [function.function_space for function in inputs[1:]],
-            structure.rows(structure.differential),
-            parameters,
+        self._build(
+            read.semi_discrete(F, u, u_t, u_tt, theta),
+            F,
+            bcs=bcs,
+            mpc=mpc,
+            dt=dt,
+            time=time,
+            petsc_options=petsc_options,
+            update=update,
+            parameters=parameters,
+            names=names,
+            weights=weights,
+            inner_product=inner_product,
+            fast=fast,
         )
-        self.size = self.layout.size
-        self.problem = Problem(residual, structure, self.layout, bcs, time, update, u.x.array)
-        self.constraints = Constraints(self.problem)
-        options = Options(petsc_options)
-        self.stepper = Stepper(self.problem, self.scheme, options, self.constraints.complete)
-        self._earliest = -math.inf  # the earliest time from which a run has started, once one has
+        self.u_t = u_t
+        self.u_tt = u_tt
 
-    def advance(self, u0: fem.Function, t0: float, t1: float) -> fem.Function:
-        """Return the solution at ``t1`` that starts from ``u0`` at ``t0``.
+    @classmethod
+    def from_step(
+        cls, F: Any, u: Unknown, u_n: Any, *, dt: float | fem.Constant, **options: Any
+    ) -> Self:
+        """Return the model whose step of length ``dt`` solves ``F(u; u_n) = 0``.
+
+        ``time`` and ``update`` are given the time at the step's end.
+
+        Args:
+            F: A residual, ``a == L``, a list of residuals, or lists of blocks as ``(a, L)``.
+            u: The function, or list of functions, that the step solves for.
+            u_n: The state before the step, or a list of earlier states, latest first.
+            dt: The step. If it is the ``fem.Constant`` in ``F``, and there is one earlier state,
+                steps are shortened to land on each observation. Otherwise observations must be
+                whole steps apart.
+            options: Any other keywords of :class:`Model`, except ``theta`` and ``u_tt``.
+
+        Example:
+            >>> V = model.function_space
+            >>> u, u_n, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+            >>> euler = da.Model.from_step((u - u_n + 0.1 * u**3) * v * ufl.dx, u, u_n, dt=0.1)
+        """
+        abort_on_uncaught_error()
+        spacing = checks.positive("dt", dt.value if isinstance(dt, fem.Constant) else dt)
+        return cls._of("from_step", read.discrete(F, u, u_n, spacing), F, dt=dt, **options)
+
+    @classmethod
+    def from_solver(
+        cls,
+        state: Unknown,
+        step: Callable[[float, float], Any],
+        *,
+        dt: float | fem.Constant,
+        **options: Any,
+    ) -> Self:
+        """Return the model whose steps your own code takes, for one member after another.
+
+        Args:
+            state: The function, or the list of all functions, that one step hands to the next.
+            step: ``step(t, dt)`` advances them in place from ``t``. It must assemble whatever
+                depends on a parameter or on ``dt``. An error from PETSc counts as a failed member.
+            dt: The longest step.
+            options: ``parameters``, ``names``, ``weights``, ``inner_product``, ``time`` and
+                ``update``, as for :meth:`from_step`. ``bcs`` and ``mpc`` shape the priors.
+
+        Example:
+            >>> u = fem.Function(model.function_space)
+            >>> def step(t, dt):
+            ...     u.x.array[:] *= np.exp(-dt)
+            >>> decay = da.Model.from_solver(u, step, dt=0.1)
+        """
+        abort_on_uncaught_error()
+        if unused := sorted(options.keys() & {"petsc_options", "fast"}):
+            raise ValueError(f"from_solver solves nothing itself, and has no use for {unused[0]}")
+        return cls._of("from_solver", read.own_solver(state), step, dt=dt, **options)
+
+    @classmethod
+    def steady(cls, F: Any, u: Unknown, *, parameters: Sequence[Parameter], **options: Any) -> Self:
+        """Return the model in which ``u`` follows from the parameters by ``F(u) = 0``.
+
+        A filter solves for ``u`` before each analysis, and needs no prior for it. The times of the
+        observations only put them in order, and set any ``time`` and ``update``.
+
+        Args:
+            F: As for :meth:`from_step`.
+            u: The unknown, whose values are the first guess.
+            parameters: What is to be estimated.
+            options: Any other keywords of :meth:`from_step`, except ``dt``.
+
+        Example:
+            >>> V = model.function_space
+            >>> u, v, k = fem.Function(V), ufl.TestFunction(V), fem.Constant(V.mesh, 2.0)
+            >>> unknown = da.Parameter(k, name="k", std=0.5, positive=True)
+            >>> balance = da.Model.steady((k * u - 1) * v * ufl.dx, u, parameters=[unknown])
+            >>> float(balance.advance(u, 0.0, 0.0).x.array.max().round(9))
+            0.5
+        """
+        abort_on_uncaught_error()
+        if "dt" in options:
+            raise ValueError("a steady model has no dt")
+        model = cls._of("steady", read.steady(F, u), F, dt=1.0, parameters=parameters, **options)
+        model.dt = math.inf
+        return model
+
+    @classmethod
+    def _of(cls, name: str, statement: read.Statement, rule: Any, **options: Any) -> Self:
+        if unused := sorted(options.keys() & {"theta", "u_t", "u_tt"}):
+            raise ValueError(
+                f"{name} adds no time scheme of its own, and has no use for {unused[0]}"
+            )
+        model = cls.__new__(cls)
+        model._build(statement, rule, **options)
+        return model
+
+    def _build(
+        self,
+        statement: read.Statement,
+        rule: Any,
+        *,
+        dt: float | fem.Constant,
+        bcs: Sequence[fem.DirichletBC] | None = (),
+        mpc: Any = None,
+        time: fem.Constant | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        update: Update | Sequence[Update] | None = None,
+        parameters: Sequence[Parameter] = (),
+        names: str | Sequence[str] | None = None,
+        weights: Sequence[float] | None = None,
+        inner_product: ufl.Form | None = None,
+        fast: bool = True,
+    ) -> None:
+        """Set up the model for a statement, whose ``rule`` is the user's forms or their step."""
+        functions = statement.functions
+        check_options(functions, petsc_options, inner_product)
+        self.function_space = functions.space
+        self.comm = functions.space.mesh.comm
+        clock = Clock(self.comm, dt, time, update)
+        self.dt = clock.dt
+        self.scheme = scheme = statement.scheme
+        self.theta = scheme.theta
+        self.F = rule if statement.blocks else None
+        self.u = functions.given if functions.listed else functions.given[0]
+        self.u_t = self.u_tt = None
+        self.time = time
+        self.bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
+        self.parameters = (
+            (parameters,) if isinstance(parameters, Parameter) else tuple(parameters or ())
+        )
+        self._inner_product = inner_product
+        self.on_mesh, form, inputs = discretise(
+            statement,
+            clock,
+            bcs=self.bcs,
+            mpc=mpc,
+            parameters=self.parameters,
+            names=names,
+            weights=weights,
+        )
+        self.names = self.on_mesh.names
+        self.layout = self.on_mesh.layout
+        self.size = self.layout.size
+        adjustable = scheme.levels == 1 and statement.holds(clock.constant)
+        self._has_fixed_steps = isinstance(scheme, Multistep) and not adjustable
+        self._engine: WeakForm | OwnSolver
+        if form is None:
+            self._engine = OwnSolver(rule, self.on_mesh)
+            return
+        residual = Residual(form, inputs, scheme, fast=fast)
+        divisible = scheme.slots > 1 and not self._has_fixed_steps
+        self._engine = WeakForm(residual, self.on_mesh, petsc_options, divisible=divisible)
+        self.weak_form = self._engine
+        self.problem = self._engine.problem
+        self.constraints = self._engine.constraints
+        self.stepper = self._engine.stepper
+
+    def advance(self, u0: Any, t0: float, t1: float) -> Any:
+        """Return the solution at ``t1`` that starts from ``u0`` at ``t0``, in the same shape.
 
         ``u0`` is left as it is. Parameters take their coefficients' present values.
+
+        With ``u_tt``, or several earlier states, ``u0`` may be the list ``[u, u_t]`` or
+        ``[u_n, u_nn]``. A lone function is at rest, unless it is a result, which brings its
+        ``rates``, or the model's own ``u`` or ``u_n``, whose companions are then read too.
 
         Raises:
             ConvergenceError: If a step fails, even when it is cut into sixteen.
@@ -146,64 +284,61 @@ class Model(Dynamics):
         t1 = checks.finite("t1", t1)
         start = self.unwrap(u0)
         self.starts_at(t0)
-        if not self.comm.allreduce(not np.isfinite(start).all()):
+        finite = not self.comm.allreduce(not np.isfinite(start).all())
+        if finite and isinstance(self.scheme, ThetaMethod):  # a user's own step takes any start
             start = self.constrain(start[:, None], t0)[:, 0]
-        return self.wrap(self.outputs(advance_one(self, start, t0, t1), t1)[:, 0])
+        output = self.outputs(advance_one(self, start, t0, t1), t1)[:, 0]
+        in_full = self.on_mesh.is_in_full(u0)
+        return self.on_mesh.in_full(output) if in_full else self.wrap(output)
 
     @property
     def solver(self) -> PETSc.SNES:
         """The Newton solver for a member that the shared Jacobian does not serve."""
+        if self.weak_form is None:
+            raise AttributeError("a model from from_solver has no solver but yours")
         return self.stepper.solver.newton
 
     @property
     def on_fast_path(self) -> bool:
         """Whether the form is evaluated for many members at once."""
-        return self.problem.residual.slow_because is None
+        return self.weak_form is not None and self.problem.residual.slow_because is None
+
+    def times(self, start: float, end: float) -> Array:
+        times = super().times(start, end)
+        if not self._has_fixed_steps:
+            return times
+        many = self.scheme.levels > 1
+        remedy = "" if many else ", or give as dt the fem.Constant that stands for the step in F"
+        return whole_steps(start, end, self.dt, remedy)
 
     def steps(self, block: Array, times: Array) -> Iterator[Array]:
-        return self.stepper.steps(block, times)
+        return self._engine.steps(block, times)
 
     @property
     def why_failed(self) -> str | None:
-        return self.stepper.why_failed
+        return self._engine.why_failed
 
     def starts_at(self, time: float) -> None:
-        self._earliest = time if self._earliest == -math.inf else min(self._earliest, time)
+        self._engine.starts_at(time)
 
     def agree_on_method(self, comm: MPI.Intracomm) -> None:
-        self.problem.residual.agree(comm, speak=comm.rank == 0)
+        if self.weak_form is not None:
+            self.problem.residual.agree(comm, speak=comm.rank == 0)
 
     def constrain(self, block: Array, time: float) -> Array:
-        return self.constraints.project(block, time)
+        return self._engine.project(block, time)
 
     def constrain_changes(self, block: Array) -> Array:
-        return self.constraints.project(block, None)
+        return self._engine.project(block, None)
 
     def offsets(self, times: Array) -> list[Array]:
-        return (
-            [self.offset(times[0])] * len(times)
-            if self.problem.autonomous
-            else super().offsets(times)
-        )
+        if self.on_mesh.clock.autonomous:
+            return [self.offset(times[0])] * len(times)
+        return super().offsets(times)
 
-    @functools.cached_property
+    @property
     def parts(self) -> Sequence[Part]:
-        structure = self.problem.structure
-        layout = self.layout
-        field = structure.field_of_row[layout.rows[0]]
-        # Fields under one constraint share a weight, or the multiplier would not drop out of
-        # the Galerkin equations.
-        groups = [[int(i)] for i in np.flatnonzero(structure.differential & ~structure.constrained)]
-        if structure.constrained.any():
-            groups.append(np.flatnonzero(structure.constrained).tolist())
-        parts = [
-            Part(self.names[g[0]], np.flatnonzero(np.isin(field, g)), "state", self._weights[g[0]])
-            for g in sorted(groups)
-        ]
-        for parameter, rows in zip(self.parameters, layout.slices[1:], strict=True):
-            kind = "field" if parameter.is_field else "constant"
-            parts.append(Part(parameter.name, np.arange(rows.start, rows.stop), kind))
-        return parts
+        return self.on_mesh.parts
 
     @functools.cached_property
     def mass(self) -> sparse.csr_array:
@@ -215,26 +350,10 @@ class Model(Dynamics):
 
     @functools.cached_property
     def capacities(self) -> Array:
-        """:meth:`capacities_at` the values that ``u`` and the parameters hold."""
-        return self.capacities_at(self.unwrap(self.u)[:, None])
-
-    def capacities_at(self, state: Array) -> Array:
         """For each row of ``u`` in the state, the typical factor on its field's time derivative."""
-        layout = self.layout
-        residual = self.problem.residual
-        capacities = np.ones(len(layout.rows[0]))
-        if len(self.parts) == 1:
-            return capacities
-        u, *parameters = (x[:, 0] for x in self.problem.expand(state))
-        with np.errstate(all="ignore"):
-            inputs = [u, np.zeros_like(u), *layout.physical([u, *parameters])]
-            diagonal = np.abs(residual.jacobian(inputs, 0.0, 1.0).diagonal())
-        own = layout.halos[0].reverse(diagonal[:, None])[layout.rows[0], 0]
-        plain = self.mass.diagonal(layout.start)
-        for part in (part for part in self.parts if part.kind == "state"):
-            sums = total(self.comm, [own[part.rows].sum(), plain[part.rows].sum()])
-            capacities[part.rows] = sums[0] / sums[1] if 0 < sums[0] < np.inf else 1.0
-        return capacities
+        if self.weak_form is None:
+            return np.ones(len(self.layout.rows[0]))
+        return self.weak_form.capacities_at(self.unwrap(self.u)[:, None], self.mass)
 
     @functools.cached_property
     def labels(self) -> Indices:
@@ -254,83 +373,20 @@ class Model(Dynamics):
         return int(self.layout.output_slices[-1].stop)
 
     def outputs(self, block: Array, time: float) -> Array:
-        rate = self._boundary_rate(time) if self.constraints.has_multipliers else None
-        state = self.constraints.complete(block, time, rate=rate)
-        self.problem.set_time(time)
+        state = self._engine.complete(block, time)
+        self.on_mesh.clock.set(time)
         pairs = zip(state, self.layout.halos, strict=True)
         return np.vstack([x[: halo.owned, : block.shape[1]] for x, halo in pairs])
 
-    def _boundary_rate(self, time: float) -> Array:
-        """Return a time derivative of ``u`` that keeps up with the conditions and constraints.
+    def wrap(self, output: Array) -> Any:
+        return self.on_mesh.wrap(output)
 
-        The data may end or jump at ``time``, so it is taken just before, except where a run starts.
-        """
-        step = max(_DIFFERENCE * self.dt, 16 * math.ulp(time))
-        near = time - step
-        far = time - 2 * step
-        if time >= self._earliest > far:
-            lived = time - self._earliest
-            usable = lived > 48 * math.ulp(time)
-            near, far = (
-                (time - lived / 3, self._earliest) if usable else (time + step, time + 2 * step)
-            )
-        first, second = self.offsets(np.array([near, far]))
-        return self.layout.expand((first - second) / (near - far))[0][:, :1]
-
-    def wrap(self, output: Array) -> fem.Function:
-        name = self.names[0] if len(self.names) == 1 else self.u.name
-        return self.layout.function(0, output[self.layout.output_slices[0]], name)
-
-    def unwrap(self, state: fem.Function) -> Array:
+    def unwrap(self, state: Any) -> Array:
         return np.asarray(self.output_of(state)[self.output_rows])
 
-    def output_of(self, function: fem.Function) -> Array:
-        """Return a function as a column of :meth:`outputs`, with the parameters' present values."""
-        space = self.function_space
-        if not (
-            isinstance(function, fem.Function)
-            and function.function_space.mesh is space.mesh
-            and function.function_space.ufl_element() == space.ufl_element()
-        ):
-            raise ValueError("a state must be a fem.Function in the model's function space")
-        return self.layout.output(function)
+    def output_of(self, function: Any) -> Array:
+        """Return a state as a column of :meth:`outputs`, with the parameters' present values."""
+        return self.on_mesh.output_of(function)
 
     def parameter_moments(self, mean: Array, variance: Array) -> dict[str, tuple[Any, Any]]:
-        moments = {}
-        for number, parameter in enumerate(self.parameters, start=1):
-            rows = self.layout.output_slices[number]
-            middle = mean[rows]
-            std = np.sqrt(variance[rows])
-            if parameter.positive:  # the moments of a log-normal distribution
-                middle = np.exp(middle + variance[rows] / 2)
-                std = middle * np.sqrt(np.expm1(variance[rows]))
-            moments[parameter.name] = (
-                self._wrap_parameter(number, middle),
-                self._wrap_parameter(number, std),
-            )
-        return moments
-
-    def _wrap_parameter(self, number: int, owned: Array) -> Any:
-        parameter = self.parameters[number - 1]
-        if parameter.is_field:
-            return self.layout.function(number, owned, parameter.name)
-        values = np.concatenate(self.comm.allgather(owned))
-        shape = parameter.coefficient.ufl_shape
-        return values.reshape(shape) if shape else float(values[0])
-
-
-def _per_field(
-    u: fem.Function, names: str | Sequence[str] | None, weights: Sequence[float] | None
-) -> tuple[tuple[str, ...], Sequence[float | None]]:
-    count = len(fields_of(u.function_space))
-    base = "u" if u.name == "f" else u.name  # "f" is what DOLFINx calls a function with no name
-    if names is None:
-        names = [base] if count == 1 else [f"{base}_{i}" for i in range(count)]
-    names = [names] if isinstance(names, str) else names
-    if len(set(names)) != count or len(names) != count:
-        raise ValueError(f"names must hold {count} different names, one for each field")
-    if weights is None:
-        return tuple(map(str, names)), [None] * count
-    if np.ndim(weights) != 1 or len(weights) != count:
-        raise ValueError(f"weights must hold {count} numbers, one for each field")
-    return tuple(map(str, names)), [checks.positive("a weight", weight) for weight in weights]
+        return self.on_mesh.parameter_moments(mean, variance)

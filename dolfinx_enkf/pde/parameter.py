@@ -1,6 +1,10 @@
 """Coefficients of the form that are estimated with the state."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
+
+from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
@@ -15,7 +19,7 @@ class Parameter:
     """An unknown ``fem.Constant`` or coefficient field. Its current value is the first guess.
 
     Args:
-        coefficient: The constant or function, as it appears in the form.
+        coefficient: The constant or function, as it stands in the form or a Dirichlet condition.
         name: Its key in ``estimate.parameters``.
         std: Prior standard deviation. If ``positive``, that of the logarithm, so that 0.7 means
             about a factor of two.
@@ -65,11 +69,38 @@ class Parameter:
 
     def current(self) -> Array:
         """Return the coefficient's present values, as the filter holds them."""
-        values = self.coefficient.x.array if self.is_field else np.ravel(self.coefficient.value)
+        values = self._values
         if not np.isfinite(values).all() or (self.positive and (values <= 0).any()):
             kind = "positive" if self.positive else "finite"
             raise ValueError(f"parameter {self.name!r} must start from {kind} values")
         return np.log(values) if self.positive else np.array(values)
+
+    def assign(self, owned: Array, comm: MPI.Intracomm) -> None:
+        """Give the coefficient a member's values, from this rank's rows of the state."""
+        if self.is_field:
+            self._values[: len(owned)] = self.physical(owned)
+            self.coefficient.x.scatter_forward()
+        else:
+            whole = owned if comm.size == 1 else np.concatenate(comm.allgather(owned))
+            self._values[:] = self.physical(whole)
+
+    @contextmanager
+    def restored(self) -> Iterator[Array]:
+        """Yield the coefficient's array, which gets its values back after the ``with`` block."""
+        kept = self._values.copy()
+        try:
+            yield self._values
+        finally:
+            self._values[:] = kept
+
+    def is_value_of(self, bc: object) -> bool:
+        """Tell whether a Dirichlet condition takes its values from the coefficient."""
+        return isinstance(bc, fem.DirichletBC) and bc.g is self.coefficient._cpp_object
+
+    @property
+    def _values(self) -> Array:
+        given = self.coefficient
+        return np.asarray(given.x.array if self.is_field else given.value).reshape(-1)
 
     def physical(self, values: Array) -> Array:
         """Turn values as the filter holds them into those that the form sees."""

@@ -1,21 +1,19 @@
 """A residual with its boundary conditions and its clock."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
-from dolfinx_enkf.parallel import Array, together
-from dolfinx_enkf.pde.fields import dirichlet_rows
+from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.pde.discretisation import Discretisation
 from dolfinx_enkf.pde.forms.dependence import inside_functions
 from dolfinx_enkf.pde.forms.gauge import reference_rows
 from dolfinx_enkf.pde.forms.residual import Residual
-from dolfinx_enkf.pde.forms.structure import Structure
+from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.solvers.nonlinear import BlockSolver
 from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.solvers.system import Unknowns
-from dolfinx_enkf.pde.state import StateLayout
+from dolfinx_enkf.pde.solvers.ties import TiedSolver, linear_solver
 
 
 class Problem:
@@ -28,32 +26,25 @@ class Problem:
             where zero may be no first guess for it.
     """
 
-    def __init__(
-        self,
-        residual: Residual,
-        structure: Structure,
-        layout: StateLayout,
-        bcs: Sequence[fem.DirichletBC],
-        time: fem.Constant | None,
-        update: Callable[[float], Any] | None,
-        guess: Array,
-    ) -> None:
+    def __init__(self, residual: Residual, on_mesh: Discretisation) -> None:
         self.residual = residual
-        self.structure = structure
-        self.layout = layout
-        self.halo = layout.halos[0]
-        self._bcs = list(bcs)
-        self._time = time
-        self._update = update
-        self.autonomous = time is None and update is None
-        self.fixed = dirichlet_rows(residual.space, self._bcs)
-        self.reference = reference_rows(residual, structure, self.fixed)
-        self.fixed |= self.reference
+        self.structure = structure = on_mesh.structure
+        self.scheme = on_mesh.statement.scheme
+        self.layout = on_mesh.layout
+        self.boundary = boundary = on_mesh.boundary
+        self.clock = on_mesh.clock
+        self.halo = self.layout.halos[0]
+        self.autonomous = self.clock.autonomous
+        self.reference = reference_rows(residual, structure, boundary.fixed, boundary.ties)
+        boundary.pin(self.reference)
+        self.fixed = boundary.fixed
         self._fixed_rows = np.flatnonzero(self.fixed)
         self.needs_slaves_to_start = bool(structure.slaved.any()) and any(
             structure.slaved[field] for field in inside_functions(residual.form, residual.inputs[0])
         )
-        guess = self.halo.forward(guess[:, None].copy())
+        functions = on_mesh.functions
+        owned = functions.gathered(list(zip(functions.given, functions.paths, strict=True)))
+        guess = self.halo.forward(np.pad(owned, (0, self.halo.size - len(owned)))[:, None])
         guessed = structure.rows(structure.slaved) & ~self.fixed & (not structure.linear_algebra)
         self._guessed_rows = np.flatnonzero(guessed)
         self._guess = guess[guessed]
@@ -66,20 +57,13 @@ class Problem:
 
     def set_time(self, time: float) -> None:
         """Bring the form's data and the boundary values to ``time``."""
-        if self._time is not None:
-            self._time.value = time
-        if self._update is not None:
-            with together(self.halo.comm):
-                self._update(float(time))
+        self.clock.set(time)
         self.structure.check_zeros()
 
     def boundary_values(self, time: float) -> Array:
         """Go to ``time``, and return the Dirichlet values of the fixed rows as a column."""
         self.set_time(time)
-        values = np.zeros(self.halo.size)
-        for bc in self._bcs:
-            bc.set(values)
-        return np.asarray(self.halo.forward(values[:, None])[self._fixed_rows])
+        return self.boundary.values()
 
     def impose(self, block: Array, values: Array | float) -> Array:
         """Write boundary values into a block of ``u``, in place."""
@@ -90,4 +74,21 @@ class Problem:
         """Return a solver for the rows of some fields that have no Dirichlet condition."""
         free = self.structure.rows(fields) & ~self.fixed
         unknowns = Unknowns(self.halo, free, self.structure.field_of_row, direct=options.direct)
-        return BlockSolver(unknowns, options, rough=rough)
+        if self.boundary.ties is None:
+            return BlockSolver(unknowns, options, rough=rough)
+        return TiedSolver(unknowns, options, self.boundary.ties, rough=rough)
+
+    def adjoint(
+        self, inputs: Sequence[Array], factors: Array, options: Options
+    ) -> Callable[[Array], Array]:
+        """Return a solver for the transpose of :meth:`Residual.jacobian`."""
+        matrix = blocks.compact(self.residual.jacobian(inputs, *factors).T)
+        return linear_solver(matrix, self.halo, ~self.fixed, self.boundary.ties, options)
+
+
+def weighted(weights: Array, terms: Sequence[Array]) -> Array:
+    """Return a combination of padded blocks, which is one of them if it needs no arithmetic."""
+    used = np.flatnonzero(weights).tolist()
+    if len(used) == 1 and weights[used[0]] == 1:
+        return terms[used[0]]
+    return blocks.combine(weights[used].tolist(), [terms[k] for k in used])

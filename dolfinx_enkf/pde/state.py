@@ -11,6 +11,7 @@ from scipy import sparse
 from dolfinx_enkf.dynamics import local_numbering
 from dolfinx_enkf.parallel import Array, Indices
 from dolfinx_enkf.pde.fields import collapsed
+from dolfinx_enkf.pde.functions import filled
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.kernels.jit import compile_form
 from dolfinx_enkf.pde.kernels.tabulate import cell_numbers
@@ -25,14 +26,19 @@ from dolfinx_enkf.pde.solvers.linear import (
 
 
 class StateLayout:
-    """A state holds the owned differential unknowns, then each parameter's owned values.
+    """A state holds the owned differential unknowns, then any rates, then each parameter's values.
 
     Algebraic unknowns are not part of it, since they follow from it. An *output* is the same with
-    all of ``u``. An *expanded* state is a list of padded blocks with ghosts, one for each space.
+    all fields. An *expanded* state is a list of padded blocks with ghosts, one for each space.
+
+    Args:
+        spaces: The space of ``u`` for each level, then those of the parameters.
+        kept: For each level, a mask of the local rows that the state holds.
+        parameters: The parameters.
 
     Attributes:
-        spaces: The space of ``u``, then those of the parameters.
-        halos: Their ghost exchanges.
+        levels: How many of the spaces are those of ``u`` and its rates.
+        halos: The spaces' ghost exchanges.
         rows: For each space, its rows that the state holds.
         slices: For each space, where the state holds them.
         output_slices: For each space, where an output holds its owned rows.
@@ -42,14 +48,15 @@ class StateLayout:
     def __init__(
         self,
         spaces: Sequence[fem.FunctionSpace],
-        differential: np.ndarray,
+        kept: Sequence[np.ndarray],
         parameters: Sequence[Parameter],
     ) -> None:
         self.spaces = list(spaces)
         self.parameters = list(parameters)
         self.halos = [halo_of(space) for space in spaces]
-        self.rows = [np.flatnonzero(differential[: self.halos[0].owned])]
-        self.rows += [np.arange(halo.owned) for halo in self.halos[1:]]
+        self.levels = len(kept)
+        self.rows = [np.flatnonzero(mask[: self.halos[0].owned]) for mask in kept]
+        self.rows += [np.arange(halo.owned) for halo in self.halos[self.levels :]]
         self.slices = _in_turn([len(rows) for rows in self.rows])
         self.output_slices = _in_turn([halo.owned for halo in self.halos])
         self.size = self.slices[-1].stop
@@ -73,19 +80,18 @@ class StateLayout:
 
     def physical(self, expanded: Sequence[Array]) -> list[Array]:
         """Return the parameters of an expanded state as the form sees them."""
-        return [p.physical(x) for p, x in zip(self.parameters, expanded[1:], strict=True)]
+        return [
+            p.physical(x) for p, x in zip(self.parameters, expanded[self.levels :], strict=True)
+        ]
 
-    def output(self, function: fem.Function) -> Array:
-        """Return the output that holds ``function`` and the parameters' present values."""
-        values = [function.x.array, *(parameter.current() for parameter in self.parameters)]
+    def output(self, levels: Sequence[Array]) -> Array:
+        """Return the output with these owned values, and the parameters' present ones."""
+        values = [*levels, *(parameter.current() for parameter in self.parameters)]
         return np.concatenate([x[: h.owned] for x, h in zip(values, self.halos, strict=True)])
 
     def function(self, number: int, owned: Array, name: str) -> fem.Function:
         """Return a function in one of the spaces, given its owned values."""
-        function = fem.Function(self.spaces[number], name=name)
-        function.x.array[: len(owned)] = owned
-        function.x.scatter_forward()
-        return function
+        return filled(fem.Function(self.spaces[number], name=name), owned)
 
     def matrix(self, form: ufl.Form | None = None) -> sparse.csr_array:
         """Assemble an inner product on states: ``form`` for ``u``, by default L2 as for fields."""

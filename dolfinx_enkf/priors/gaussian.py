@@ -11,8 +11,7 @@ from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array, Indices, together
 from dolfinx_enkf.pde.fields import collapsed, fields_of
-from dolfinx_enkf.pde.model import Model
-from dolfinx_enkf.pde.solvers.linear import local_size
+from dolfinx_enkf.pde.solvers.linear import halo_of, local_size
 from dolfinx_enkf.pde.state import dof_positions
 from dolfinx_enkf.priors.prior import Generators, Prior
 from dolfinx_enkf.priors.random_field import RandomField
@@ -23,27 +22,31 @@ type Amplitude = float | Callable[[Array], ArrayLike]
 class _FieldPrior(Prior):
     """An independent random field for each differential field of a model."""
 
-    def __init__(self, model: Model, mean: Any, name: str, scale: Any, length: Any) -> None:
-        if not isinstance(model, Model):
+    def __init__(self, model: Dynamics, mean: Any, name: str, scale: Any, length: Any) -> None:
+        if not isinstance(model, Dynamics) or model.on_mesh is None:
             raise ValueError(f"{type(self).__name__} needs a dolfinx_enkf.Model; see Gaussian")
         super().__init__(model, mean)
-        structure = model.problem.structure
-        layout = model.layout
-        self.has_covariance = not model.constraints.has_multipliers
-        scales = _per_field(model, name, scale)
-        lengths = _per_field(model, "length", length)
+        on_mesh = model.on_mesh
+        layout = on_mesh.layout
+        boundary = on_mesh.boundary
+        scales = _per_field(on_mesh.structure.levels, name, scale)
+        lengths = _per_field(on_mesh.structure.levels, "length", length)
+        fields = fields_of(on_mesh.space)
+        ties_left = 0 if boundary.ties is None else len(boundary.ties)
         self._fields: list[tuple[Indices, Array, RandomField]] = []
-        for number, field in enumerate(fields_of(model.function_space)):
-            if not structure.differential[number]:
-                continue
-            size = None if length is None else checks.positive("length", lengths[number])
-            for space, rows in collapsed(field):
-                owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
-                amplitude = _amplitude(name, scales[number], space)[:owned, None]
-                random = RandomField(space, model.problem.fixed[rows], size)
-                self._fields.append(
-                    (np.searchsorted(layout.rows[0], rows[:owned]), amplitude, random)
-                )
+        for (level, number), value in scales.items():
+            size = None
+            if length is not None:
+                size = checks.positive("length", lengths.get((level, number), lengths[0, number]))
+            for space, rows in collapsed(fields[number]):
+                halo = halo_of(space)
+                ties = None if boundary.ties is None else boundary.ties.within(halo, rows)
+                ties_left -= len(ties) if ties is not None and not level else 0
+                amplitude = _amplitude(name, value, space)[: halo.owned, None]
+                places = np.searchsorted(layout.rows[level], rows[: halo.owned])
+                random = RandomField(space, boundary.fixed[rows], size, ties)
+                self._fields.append((layout.slices[level].start + places, amplitude, random))
+        self.has_covariance = not (on_mesh.structure.multiplier.any() or ties_left)
 
     def deviations(self, rngs: Generators) -> Array:
         block = np.zeros((self.model.size, len(rngs)))
@@ -75,7 +78,7 @@ class InverseLaplacian(_FieldPrior):
     """
 
     def __init__(
-        self, model: Model, *, mean: Any = None, scale: Amplitude | Sequence[Amplitude] = 1.0
+        self, model: Dynamics, *, mean: Any = None, scale: Amplitude | Sequence[Amplitude] = 1.0
     ) -> None:
         super().__init__(model, mean, "scale", scale, None)
 
@@ -91,7 +94,8 @@ class Matern(_FieldPrior):
         mean: A ``fem.Function``, a number, a function of coordinates ``x`` of shape ``(3, n)``,
             or ``None`` for zero.
         std: The standard deviation away from the boundary: a number, a function of coordinates
-            ``x`` of shape ``(3, n)``, or a list with one of those for each field.
+            ``x`` of shape ``(3, n)``, or a list with one of those for each field. A longer list
+            goes on with the velocities, which otherwise start with no spread.
         length: The correlation length: a number, or a list with one for each field.
 
     Example:
@@ -100,7 +104,7 @@ class Matern(_FieldPrior):
 
     def __init__(
         self,
-        model: Model,
+        model: Dynamics,
         *,
         mean: Any = None,
         std: Amplitude | Sequence[Amplitude] = 1.0,
@@ -169,17 +173,17 @@ class Gaussian(Prior):
         return self._root @ block if self._root.ndim == 2 else self._root.reshape(-1, 1) * block
 
 
-def _per_field(model: Model, name: str, value: Any) -> list[Any]:
-    """Return a value for each field. A list may leave out the algebraic ones."""
-    differential = model.problem.structure.differential
+def _per_field(levels: Sequence[np.ndarray], name: str, value: Any) -> dict[tuple[int, int], Any]:
+    """Return a value by level and field. A list may leave out algebraic fields and rates."""
+    places = [(k, int(field)) for k, kept in enumerate(levels) for field in np.flatnonzero(kept)]
+    first = [place for place in places if not place[0]]
     if not isinstance(value, list | tuple | np.ndarray):
-        return [value] * len(differential)
-    if len(value) == len(differential):
-        return list(value)
-    if len(value) == differential.sum():
-        given = iter(value)
-        return [next(given) if wanted else None for wanted in differential]
-    raise ValueError(f"{name} must be one value, or one for each of the {len(differential)} fields")
+        return dict.fromkeys(first, value)
+    if len(value) == len(levels[0]):
+        return {place: value[place[1]] for place in first}
+    if len(value) in (len(first), len(places)):
+        return dict(zip(places, value, strict=False))
+    raise ValueError(f"{name} must be one value, or one for each of the {len(levels[0])} fields")
 
 
 def _amplitude(name: str, value: Any, space: fem.FunctionSpace) -> Array:

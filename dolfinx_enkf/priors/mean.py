@@ -11,7 +11,7 @@ from ufl.core.expr import Expr
 
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array, together
-from dolfinx_enkf.pde.model import Model
+from dolfinx_enkf.pde.discretisation import Discretisation
 
 
 def mean_column(model: Dynamics, mean: Any) -> Array:
@@ -20,19 +20,43 @@ def mean_column(model: Dynamics, mean: Any) -> Array:
         column = model.unwrap(model.wrap(np.zeros(model.output_size))).copy()
         column[model.state_rows] = float(mean or 0.0)
         return column
-    if isinstance(model, Model) and callable(mean) and not isinstance(mean, Expr):
-        mean = _interpolated(model.function_space, mean)
+    if model.on_mesh is not None:
+        mean = _as_state(model.on_mesh, mean)
     try:
         return model.unwrap(mean).copy()
     except (TypeError, ValueError) as error:
         raise ValueError(f"mean must be a number or a state: {error}") from error
 
 
+def _as_state(on_mesh: Discretisation, mean: Any) -> Any:
+    """Turn the numbers and formulas in a state, or in a list of earlier states, into functions."""
+    if on_mesh.is_in_full(mean):
+        return [_as_functions(on_mesh, one) for one in mean]
+    return _as_functions(on_mesh, mean)
+
+
+def _as_functions(on_mesh: Discretisation, mean: Any) -> Any:
+    given = on_mesh.functions.given
+    if not isinstance(mean, list | tuple):
+        return _as_function(on_mesh.space, mean)
+    if len(mean) != len(given):
+        return mean
+    return [_as_function(like.function_space, one) for like, one in zip(given, mean, strict=True)]
+
+
+def _as_function(space: fem.FunctionSpace, value: Any) -> Any:
+    if isinstance(value, numbers.Real):
+        function = fem.Function(space)
+        function.x.array[:] = float(value)
+        return function
+    return _interpolated(space, value) if callable(value) and not isinstance(value, Expr) else value
+
+
 def _interpolated(space: fem.FunctionSpace, formula: Callable[[Array], ArrayLike]) -> fem.Function:
     if space.ufl_element().is_mixed:
         raise ValueError(
             "on a mixed space, mean must be a number or a fem.Function: fill each field with "
-            "mean.sub(i).interpolate(...)"
+            "mean.sub(i).interpolate(...). For a list of functions, give a list"
         )
     size = int(np.prod(space.value_shape))
     function = fem.Function(space)

@@ -6,7 +6,6 @@ import numpy as np
 
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array
-from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.priors.prior import Generators
 from dolfinx_enkf.priors.random_field import RandomField
 
@@ -15,8 +14,9 @@ class ParameterNoise:
     """Draws for a model's unknown parameters, on the scale of their priors or their drift."""
 
     def __init__(self, model: Dynamics) -> None:
-        self._parameters = model.parameters if isinstance(model, Model) else ()
-        self._rows = model.layout.slices[1:] if isinstance(model, Model) else []
+        layout = model.on_mesh and model.on_mesh.layout
+        self._parameters = layout.parameters if layout else []
+        self._rows = layout.slices[layout.levels :] if layout else []
         self._fields = {}
         for number, parameter in enumerate(self._parameters):
             if parameter.is_field:

@@ -52,3 +52,23 @@ class Prior(ABC):
     def static(self) -> "Prior":
         """Return the distribution of the errors that an ensemble may have missed."""
         return self
+
+
+class Known(Prior):
+    """A state with no uncertainty, for a problem whose parameters or model noise have it all.
+
+    Args:
+        model: The model.
+        mean: The state, as for :class:`Prior`.
+
+    Example:
+        >>> cold = da.priors.Known(model, 273.15)
+    """
+
+    has_covariance = True
+
+    def deviations(self, rngs: Generators) -> Array:
+        return np.zeros((self.model.size, len(rngs)))
+
+    def covariance(self, block: Array) -> Array:
+        return np.zeros(block.shape)

@@ -18,12 +18,12 @@ from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.kernels.jit import compile_expression, compile_form
 from dolfinx_enkf.pde.kernels.tabulate import bounding_box, cell_numbers, owned_cells, tabulate
 from dolfinx_enkf.pde.solvers.linear import (
-    BlockSolve,
     MatrixAssembler,
     cell_dofs,
     halo_of,
     local_size,
 )
+from dolfinx_enkf.pde.solvers.ties import Ties, linear_solver
 
 _BATCH = 24
 
@@ -41,9 +41,16 @@ class RandomField:
         fixed: Its local rows that stay zero.
         length: ``None`` gives the inverse stiffness matrix as the covariance. A number gives a
             Matérn field of about unit variance with that correlation length.
+        ties: Those among its rows, as on a periodic domain.
     """
 
-    def __init__(self, space: fem.FunctionSpace, fixed: np.ndarray, length: float | None) -> None:
+    def __init__(
+        self,
+        space: fem.FunctionSpace,
+        fixed: np.ndarray,
+        length: float | None,
+        ties: Ties | None = None,
+    ) -> None:
         mesh = space.mesh
         self._target = halo_of(space)
         self._kept = ~fixed[: self._target.owned, None]
@@ -53,13 +60,18 @@ class RandomField:
             space, transfer = _continuous(space)
             self._transfer = transfer[: self._target.owned, : local_size(space)]
             fixed = np.zeros(local_size(space), dtype=bool)
+            if ties is not None and len(ties):
+                raise ValueError("a space with mpc must be continuous here; see priors.Samples")
+            ties = None
         self._halo = halo_of(space)
         self._cells = cell_numbers(mesh)[owned_cells(space)]
         self._all_cells = mesh.comm.allreduce(int(self._cells.max(initial=0)), MPI.MAX) + 1
-        operator, roots = _laplacian(space, fixed) if length is None else _matern(space, length)
+        operator, roots = (
+            _laplacian(space, fixed) if length is None else _matern(space, length, ties)
+        )
         self._mass = None if length is None else blocks.compact(roots[0].square())
         self._roots = [(blocks.compact(root.matrix.T), root.width) for root in roots]
-        self._solve = BlockSolve(blocks.compact(operator), self._halo, ~fixed)
+        self._solve = linear_solver(blocks.compact(operator), self._halo, ~fixed, ties)
 
     def sample(self, rngs: Sequence[np.random.Generator]) -> Array:
         """Return the owned rows of one field for each generator."""
@@ -144,7 +156,9 @@ def _laplacian(space: fem.FunctionSpace, fixed: np.ndarray) -> tuple[sparse.csr_
     return sum(root.square() for root in roots), roots
 
 
-def _matern(space: fem.FunctionSpace, length: float) -> tuple[sparse.csr_array, list[_Root]]:
+def _matern(
+    space: fem.FunctionSpace, length: float, ties: Ties | None
+) -> tuple[sparse.csr_array, list[_Root]]:
     """Return ``A``, and the root of the mass matrix, scaled for unit variance."""
     dimension = space.mesh.topology.dim
     values = _root(space, 0)
@@ -154,6 +168,8 @@ def _matern(space: fem.FunctionSpace, length: float) -> tuple[sparse.csr_array, 
     # A Robin term keeps the variance at a free boundary near its value inside.
     edge = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.ds
     robin = kappa / math.sqrt(2) * MatrixAssembler(compile_form(edge))()
+    if ties is not None:  # a periodic domain has no boundary there
+        robin = blocks.scaled(robin, ~ties.touched, ~ties.touched)
     operator = kappa**2 * values.square() + _root(space, 1).square() + robin
     return operator, [values.times(kappa**smoothness / math.sqrt(variance))]
 

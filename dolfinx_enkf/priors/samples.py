@@ -7,7 +7,6 @@ import numpy as np
 
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array, total
-from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.priors.gaussian import Gaussian, InverseLaplacian
 from dolfinx_enkf.priors.prior import Generators, Prior
 
@@ -44,10 +43,10 @@ class Samples(Prior):
         """Return a rough field, since the truth need not lie in the span of the samples."""
         model = self.model
         squares = (self._deviations**2).mean(axis=1)
-        if not isinstance(model, Model):
+        if model.on_mesh is None:
             return Gaussian(model, std=np.sqrt(squares) if squares.all() else 1.0)
-        structure = model.problem.structure
-        rows = model.layout.rows[0]
+        structure = model.on_mesh.structure
+        rows = model.on_mesh.layout.rows[0]
         field = structure.field_of_row[rows]
         count = len(structure.differential)
         sums = total(

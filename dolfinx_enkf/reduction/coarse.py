@@ -11,7 +11,6 @@ from scipy import sparse
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array, Halo, total
 from dolfinx_enkf.pde.kernels import blocks
-from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.pde.solvers.linear import BlockSolve
 from dolfinx_enkf.reduction.interpolation import interpolation
 from dolfinx_enkf.reduction.surrogates import Surrogate, Training
@@ -40,8 +39,8 @@ class CoarseMesh(Surrogate):
         ('coarse mesh',)
     """
 
-    def __init__(self, model: Model, *, below: Surrogate | None = None) -> None:
-        if not isinstance(model, Model):
+    def __init__(self, model: Dynamics, *, below: Surrogate | None = None) -> None:
+        if not isinstance(model, Dynamics) or model.on_mesh is None:
             raise ValueError(f"CoarseMesh takes a Model on the coarser mesh, got {model!r}")
         if below is not None and not isinstance(below, Surrogate):
             raise ValueError(f"below must be a surrogate, such as AdaptiveBasis(), got {below!r}")
@@ -51,15 +50,15 @@ class CoarseMesh(Surrogate):
         self._transfers = weakref.WeakKeyDictionary()
 
     def check(self, model: Dynamics, levels: int) -> None:
-        if not isinstance(model, Model):
+        if model.on_mesh is None or self.model.on_mesh is None:
             raise ValueError("CoarseMesh needs the filter's model to be a Model, on a mesh")
         if self.below is not None and levels == 1:
             raise ValueError("CoarseMesh has a surrogate below it, so members needs a third size")
         if model.comm.Compare(self.model.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ValueError("the coarse mesh must be made on the same communicator as the mesh")
         fine, coarse = (
-            [(one.name, one.positive, one.is_field) for one in each.parameters]
-            for each in (model, self.model)
+            [(one.name, one.positive, one.is_field) for one in each.layout.parameters]
+            for each in (model.on_mesh, self.model.on_mesh)
         )
         if fine != coarse:
             raise ValueError(
@@ -80,7 +79,6 @@ class CoarseMesh(Surrogate):
     def transfer(self, fine: Dynamics) -> "Transfer":
         """Return the maps between a model's states and the coarse model's."""
         if fine not in self._transfers:
-            assert isinstance(fine, Model)
             self._transfers[fine] = Transfer(fine, self.model)
         return self._transfers[fine]
 
@@ -93,13 +91,14 @@ class Transfer:
     Either way, the result is made to meet its model's conditions and constraints.
     """
 
-    def __init__(self, fine: Model, coarse: Model) -> None:
-        self._fine: Model = weakref.proxy(fine)
+    def __init__(self, fine: Dynamics, coarse: Dynamics) -> None:
+        assert fine.on_mesh is not None and coarse.on_mesh is not None
+        self._fine: Dynamics = weakref.proxy(fine)
         self._coarse = coarse
-        self._up, self._coarse_halo = interpolation(coarse, fine)
-        sample, self._fine_halo = interpolation(fine, coarse)
-        weights = sparse.diags_array(fine.mass.diagonal(fine.layout.start))
-        anchor = _ANCHOR * coarse.mass.diagonal(coarse.layout.start)
+        self._up, self._coarse_halo = interpolation(coarse.on_mesh, fine.on_mesh)
+        sample, self._fine_halo = interpolation(fine.on_mesh, coarse.on_mesh)
+        weights = sparse.diags_array(fine.mass.diagonal(fine.on_mesh.layout.start))
+        anchor = _ANCHOR * coarse.mass.diagonal(coarse.on_mesh.layout.start)
         self._weighted = blocks.compact(self._up.T @ weights)
         self._anchored = blocks.compact(sparse.diags_array(anchor) @ sample)
         self._up = blocks.compact(self._up)
@@ -134,7 +133,9 @@ def _with_ghosts(block: Array, halo: Halo) -> Array:
     return halo.forward(np.pad(block, ((0, halo.size - len(block)), (0, 0))))
 
 
-def _moved(block: Array, move: Callable[[Array], Array], into: Model, time: float | None) -> Array:
+def _moved(
+    block: Array, move: Callable[[Array], Array], into: Dynamics, time: float | None
+) -> Array:
     result = np.empty((into.size, block.shape[1]))
     lost = total(into.comm, ~np.isfinite(block).all(axis=0)) > 0
     for part in blocks.batches(block.shape[1], _BATCH):
@@ -145,7 +146,7 @@ def _moved(block: Array, move: Callable[[Array], Array], into: Model, time: floa
     return result
 
 
-def coarse_models(surrogate: Surrogate | None) -> Iterator[Model]:
+def coarse_models(surrogate: Surrogate | None) -> Iterator[Dynamics]:
     """Yield the models on a surrogate's coarser meshes, finest first."""
     while isinstance(surrogate, CoarseMesh):
         yield surrogate.model

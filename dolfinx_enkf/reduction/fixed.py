@@ -126,7 +126,7 @@ def _blocks(model: Dynamics, snapshots: Iterable[Any]) -> Iterator[Array]:
         yield model.constrain_changes(block)
     if first is None:
         raise ValueError("FixedBasis needs at least one snapshot")
-    for part in (part for part in model.parts if part.kind != "state"):
+    for part in (part for part in model.parts if part.is_parameter):
         if not model.comm.allreduce(bool(varies[part.rows].any())) and MPI.COMM_WORLD.rank == 0:
             logger.warning(
                 "The parameter %r is the same in all the snapshots, so members on this basis "

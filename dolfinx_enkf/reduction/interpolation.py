@@ -10,8 +10,8 @@ from scipy import sparse
 
 from dolfinx_enkf.dynamics import local_numbering
 from dolfinx_enkf.parallel import Array, Halo, Indices
+from dolfinx_enkf.pde.discretisation import Discretisation
 from dolfinx_enkf.pde.fields import collapsed, fields_of, has_point_values
-from dolfinx_enkf.pde.model import Model
 
 _OUTSIDE = 0.5  # of a cell's size: how far two meshes of a curved boundary may lie apart
 # Takes a point off the facets, so that the choice of its cell does not depend on the partition.
@@ -21,28 +21,28 @@ _NUDGE = 1e-7 * np.sqrt([2.0, 3.0, 5.0])
 type _Piece = tuple[fem.FunctionSpace, Indices]
 
 
-def interpolation(source: Model, target: Model) -> tuple[sparse.csr_array, Halo]:
+def interpolation(source: Discretisation, target: Discretisation) -> tuple[sparse.csr_array, Halo]:
     """Return this rank's rows of the matrix, and the halo of source rows that its columns are.
 
     Raises:
         ValueError: On all ranks, if the models' fields or domains differ.
     """
-    comm = target.comm
+    comm = target.layout.comm
     layout = target.layout
-    pieces = [list(_pieces(model)) for model in (source, target)]
+    pieces = [list(_pieces(one)) for one in (source, target)]
     if len({tuple(space.value_shape for space, _ in own) for own in pieces}) > 1:
         raise ValueError("the coarse model must have the model's fields, in the same order")
     found = [_entries(*pair) for pair in zip(*pieces, strict=True)]
     everyone = [triple for theirs in comm.allgather(found) for triple in theirs]
     rows, columns, values = map(np.concatenate, zip(*everyone, strict=True))
     mine = (layout.start <= rows) & (rows < layout.start + layout.size) & (np.abs(values) > 1e-12)
-    halo, columns = local_numbering(comm, source.size, columns[mine])
+    halo, columns = local_numbering(comm, source.layout.size, columns[mine])
     entries = values[mine], (rows[mine] - layout.start, columns)
-    return sparse.csr_array(entries, shape=(target.size, halo.size)), halo
+    return sparse.csr_array(entries, shape=(layout.size, halo.size)), halo
 
 
-def _pieces(model: Model) -> Iterator[_Piece]:
-    layout = model.layout
+def _pieces(on_mesh: Discretisation) -> Iterator[_Piece]:
+    layout = on_mesh.layout
     for number, (space, halo) in enumerate(zip(layout.spaces, layout.halos, strict=True)):
         part = layout.slices[number]
         numbers = np.full((halo.size, 1), -1.0)
@@ -52,7 +52,7 @@ def _pieces(model: Model) -> Iterator[_Piece]:
             yield space, in_state[: halo.owned]
             continue
         for index, field in enumerate(fields_of(space)):
-            if number or model.problem.structure.differential[index]:
+            if number >= layout.levels or on_mesh.structure.levels[number][index]:
                 for piece, rows in collapsed(field):
                     yield piece, in_state[rows].reshape(-1, piece.dofmap.bs)
 

@@ -49,7 +49,7 @@ class RowOrder:
     @property
     def portable(self) -> bool:
         """Whether the unknowns keep their meaning when the mesh is cut up in another way."""
-        spaces = getattr(getattr(self.model, "layout", None), "spaces", ())
+        spaces = self.model.on_mesh.layout.spaces if self.model.on_mesh else ()
         return not any(space.element.needs_dof_transformations for space in spaces)
 
     def positions(self) -> Array:
@@ -65,7 +65,8 @@ class RowOrder:
 
     def logarithms(self) -> list[bool]:
         """Return for each unknown parameter whether the state holds its logarithm."""
-        return [bool(one.positive) for one in getattr(self.model, "parameters", ())]
+        parameters = self.model.on_mesh.layout.parameters if self.model.on_mesh else ()
+        return [bool(one.positive) for one in parameters]
 
 
 class Store:

@@ -1,4 +1,4 @@
-"""The three demos of users' own problems, run small."""
+"""The demos of users' own problems, run small."""
 
 from mpi4py import MPI
 
@@ -10,6 +10,7 @@ from matplotlib import image
 
 import cylinder
 import dolfinx_enkf as da
+import ipcs_channel
 import reaction_diffusion
 import tutorial_heat
 
@@ -27,6 +28,13 @@ def test_the_tutorial_finds_the_conductivity(tmp_path):
     true = tutorial_heat.true_conductivity(mean.function_space.tabulate_dof_coordinates().T)
     before, after = (np.linalg.norm(np.log(k / true)) for k in (tutorial_heat.GUESS, mean.x.array))
     assert after < 0.7 * before
+
+
+def test_the_jet_is_found_in_a_flow_with_its_own_solver(tmp_path):
+    flags = f"--cells 6 --windows 6 --members 8 24 --out {tmp_path}"
+    last, error = ipcs_channel.main(flags.split())
+    mean, std = last.parameters["jet"]
+    assert abs(mean - 9) < 3 * std < 1.5 and error < 2 * last.spread
 
 
 @pytest.mark.slow

@@ -53,7 +53,7 @@ class Rod:
     ],
 )
 def test_the_previous_step_given_as_the_rate(factors, count):
-    with warns(UserWarning, "write u_t in place of", count):
+    with warns(UserWarning, "call Model.from_step", count):
         Rod(*factors).run(theta=1)
 
 
@@ -149,16 +149,6 @@ def test_two_sets_of_markers():
     tags = [mesh.meshtags(rod.V.mesh, 0, forms.facets(rod.V.mesh), k) for k in (1, 2)]
     with pytest.raises(ValueError, match="the same subdomain_data"):
         rod.model(sum(rod.v * ufl.ds(k + 1, subdomain_data=tags[k]) for k in (0, 1)))
-
-
-def test_blocked_forms():
-    domain = mesh.create_unit_interval(WORLD, 4)
-    (V, a, a_t, _), (Q, b, b_t, _) = (forms.unknowns(domain, ("Lagrange", k)) for k in (1, 2))
-    v, q = ufl.TestFunctions(ufl.MixedFunctionSpace(V, Q))
-    F = (a_t - b) * v * dx + (b_t - a) * q * dx
-    for arguments in [(ufl.extract_blocks(F), [a, b], [a_t, b_t]), (F, a, a_t)]:
-        with pytest.raises(ValueError, match=r"blocked forms.*mixed_element"):
-            da.Model(*arguments, dt=0.1)
 
 
 class StandInConstraint:

@@ -26,11 +26,6 @@ def parameter(coefficient, **options):
     return {"parameters": [da.Parameter(coefficient, **{"name": "p", "std": 1, **options})]}
 
 
-def unknown_wall(c):
-    value = fem.Constant(c.u.function_space.mesh, 1.0)
-    return parameter(value) | {"bcs": [forms.wall(value, c.u.function_space)]}
-
-
 def second_derivative(c):
     clock = ufl.variable(c.options["time"])
     return {"F": c.F + ufl.diff(c.u_t * clock, clock) * v(c) * dx}
@@ -43,8 +38,8 @@ def second_derivative(c):
         (lambda c: {"F": c.u_t * dx}, "must be a residual"),
         (lambda c: {"F": ufl.derivative(c.F, c.u)}, "must be a residual"),
         (lambda c: {"F": c.F + 1j * c.u * v(c) * dx}, "complex scalars .* two fields"),
-        (lambda c: {"u_t": (c.u_t, c.f)}, "first-order system"),
-        (second_derivative, "first-order system"),
+        (lambda c: {"u_t": (c.u_t, c.f)}, "as u_tt="),
+        (second_derivative, "as u_tt="),
         (lambda c: {"u_t": c.u}, "two different"),
         (lambda c: {"u_t": forms.cubic().u_t}, "same function space"),
         (lambda c: {"bcs": forms.cubic().options["bcs"]}, "bcs must hold"),
@@ -60,15 +55,12 @@ def second_derivative(c):
         (lambda c: {"petsc_options": {"ksp_type": "guess"}}, "PETSc refused"),
         (lambda c: {"parameters": [c.k]}, "list of dolfinx_enkf.Parameter"),
         (lambda c: parameter(c.g.copy(), length=1), "does not appear in F"),
-        (lambda c: parameter(c.g, length=1), "Robin or Nitsche"),
-        (unknown_wall, "Robin or Nitsche"),
         (lambda c: parameter(c.u, length=1), "is u, u_t or time"),
         (lambda c: parameter(c.f), "length"),
         (lambda c: parameter(c.k, length=1), "has no length"),
         (lambda c: parameter(c.k, std=0), "std of parameter"),
         (lambda c: parameter(1.0), "fem.Constant or a fem.Function"),
         (lambda c: parameter(c.f, length=1, positive=True), "must start from positive"),
-        (lambda c: parameter(c.k) | {"bcs": [forms.wall(c.k, c.u.function_space)]}, "Robin"),
     ],
 )
 def test_bad_arguments(change, message):

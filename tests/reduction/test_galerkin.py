@@ -7,6 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import scripts
+import ufl
 import weak_forms
 from dolfinx import mesh
 from scipy import linalg
@@ -24,6 +26,7 @@ from dolfinx_enkf.stages import Stopwatch
 
 WORLD = MPI.COMM_WORLD
 TIGHT = {"snes_rtol": 1e-12}
+OTHER_SCRIPTS = [x for x in scripts.FORMS if x.__name__ not in ("bdf2", "darcy", "periodic")]
 
 
 def slow(*cases):
@@ -91,10 +94,9 @@ def test_on_a_complete_basis_the_galerkin_model_is_the_full_one(name):
     start = frame.basis.project(members - frame.offsets[0])
 
     # Any guide will do, and calling the model directly leaves no full-order steps to fall back on.
-    galerkin = Galerkin(frame, 0.0)
-    guide = frame.full_order_path(1.01 * start[:, :1])[:, :, 0]
-    galerkin.expand_about(guide, interpolate=True)
-    path = galerkin.advance(start - guide[0, :, None], galerkin.exact) + guide[:, :, None]
+    galerkin = Galerkin(frame, 0.0, frame.full_order_path(1.01 * start[:, :1])[:, :, 0])
+    galerkin.expand_about(galerkin.guide, interpolate=True)
+    path = galerkin.coordinates(galerkin.advance(galerkin.deviations(start), galerkin.exact))
 
     for step, expected in enumerate(model.steps(members, times), start=1):
         states = frame.offsets[step] + frame.basis.modes @ path[step]
@@ -108,8 +110,8 @@ def test_the_linear_model_is_exact_to_first_order(name):
     centre = model.constrain(model.unwrap(weak_forms.smooth(model.function_space))[:, None], 0.0)
     centre = frame.basis.project(centre - frame.offsets[0])
     guide = frame.full_order_path(centre)
-    galerkin = Galerkin(frame, 0.0)
-    galerkin.expand_about(guide[:, :, 0])
+    galerkin = Galerkin(frame, 0.0, guide[:, :, 0])
+    galerkin.expand_about(galerkin.guide)
     errors, direction = [], np.random.default_rng(0).normal(size=(frame.size, 2))
     for change in (2e-4 * direction, 1e-4 * direction):
         path = galerkin.advance(change)
@@ -195,13 +197,62 @@ def test_the_shortcut_takes_full_order_steps_on_a_large_basis():
 
 
 @pytest.mark.slow
-def test_a_nonlinear_algebraic_equation_takes_full_order_steps_and_says_so_once(caplog):
-    model = model_of("cahn_hilliard")
-    frame = frame_of(model, random_columns(model, 20), 1e-3 * np.arange(3))
+@pytest.mark.parametrize(
+    "script", [*quick(scripts.bdf2, scripts.darcy, scripts.periodic), *OTHER_SCRIPTS]
+)
+def test_on_the_span_of_its_paths_every_kind_of_step_is_reproduced(script):
+    problem = script(WORLD, 4)
+    model = problem.model
+    times = problem.dt * (0.7 if script is scripts.supg else 1.0) * np.arange(4)
+    centre = model.constrain(model.unwrap(problem.state)[:, None], 0.0)
+    changes = 0.01 * np.max(problem.scale or 0.1) * random_columns(model, 3)
+    members = model.constrain(centre + model.constrain_changes(changes), 0.0)
+    expected = np.array([members, *model.steps(members, times)])
+    frame = frame_of(model, np.hstack(list(expected - np.array(model.offsets(times)))), times)
+    start = frame.basis.project(members - frame.offsets[0])
+
+    with frame.stepping():
+        galerkin = Galerkin(frame, 0.0, frame.full_order_path(start[:, :1])[:, :, 0])
+        galerkin.expand_about(galerkin.guide, interpolate=True)
+        path = galerkin.coordinates(galerkin.advance(galerkin.deviations(start), galerkin.exact))
+
+    gap = frame.offsets[-1] + frame.modes @ path[-1] - expected[-1]
+    spread = expected[-1] - expected[-1, :, :1]
+    exact = not model.constraints.has_slaves  # their modes are secants, and miss second order
+    for part in model.parts:
+        sizes = [weak_forms.largest(model.comm, x[part.rows]) for x in (gap, spread)]
+        assert sizes[0] <= (1e-5 if exact else 1e-2) * sizes[1], part.name
+
+
+def test_a_reduced_wave_keeps_its_energy_on_any_basis():
+    V = scripts.square(WORLD, 6)
+    (u, u_tt), v = scripts.functions(V, 2), ufl.TestFunction(V)
+    F = (u_tt * v + ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
+    model = da.Model(F, u, u_tt=u_tt, bcs=[weak_forms.wall(0.0, V)], dt=0.05)
+    times = 0.05 * np.arange(2001)
+    frame = frame_of(model, model.constrain_changes(random_columns(model, 5)), times)
+    galerkin = Galerkin(frame, 0.0, np.zeros((len(times), frame.size)))
+    galerkin.expand_about(galerkin.guide)
+    path = galerkin.advance(galerkin.deviations(np.eye(frame.size)))
+    sizes = np.linalg.norm(path, axis=(1, 2))
+    assert sizes[1000:].max() == pytest.approx(sizes[:1000].max(), rel=0.1)
+
+
+def test_a_nonlinear_constraint_takes_full_order_steps_and_says_so_once(caplog):
+    domain = mesh.create_unit_interval(WORLD, 4)
+    _, w, w_t, test = weak_forms.unknowns(domain, ("DG", 0, (3,)))
+    F = sum((w_t[i] - i + w[2] * w[i]) * test[i] for i in (0, 1)) * ufl.dx
+    F += (w[0] ** 2 + w[1] ** 2 - 1) * test[2] * ufl.dx
+    model = da.Model(F, w, w_t, dt=0.01)
+    times = 0.01 * np.arange(3)
+    inner = InnerProduct(model.mass, model.comm)
+    basis = Basis.spanning(np.ones((model.size, 1)), inner)
+    offsets = [np.zeros((model.size, 1))] * 3
+    frame = Frame(model, basis, 1, Groups(WORLD, model.comm), times, offsets)
     with caplog.at_level(logging.WARNING, "dolfinx_enkf"):
-        used = [forecast(frame, 0.1 * np.eye(frame.size, 3), 1e-6)[1] for _ in range(2)]
-    assert used == ["full order"] * 2
-    assert caplog.text.count("algebraic equation is nonlinear") == 1
+        for _ in range(2):
+            assert forecast(frame, np.ones((1, 3)), 1e-6)[1] == "full order"
+    assert caplog.text.count("constraint is nonlinear") == 1
 
 
 @pytest.mark.mpi

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
@@ -62,7 +63,7 @@ class Hooks:
 
 
 def _clipping(bounds: Bounds, model: Dynamics) -> Callable[[Array, float], Array]:
-    named = {part.name: part.rows for part in model.parts if part.kind == "state"}
+    named = {part.name: part.rows for part in model.parts if not part.is_parameter}
     if bounds.field is not None and bounds.field not in named:
         raise ValueError(f"Bounds names the field {bounds.field!r}, but the fields are {[*named]}")
     rows = model.state_rows if bounds.field is None else named[bounds.field]
@@ -88,10 +89,11 @@ def _calling(hook: Callable[[Any], Any], model: Dynamics) -> Callable[[Array, fl
             member = model.wrap(output)
             with together(model.comm):
                 changed = hook(member)
-                if not (changed is None or isinstance(changed, type(member))):
+                kind = fem.Function if isinstance(member, fem.Function) else type(member)
+                if not (changed is None or isinstance(changed, kind)):
                     raise ValueError(
                         "after_analysis must change the member in place and return nothing, or "
-                        f"return a {type(member).__name__}; it returned a {type(changed).__name__}"
+                        f"return a {kind.__name__}; it returned a {type(changed).__name__}"
                     )
                 block[rows, column] = model.unwrap(member if changed is None else changed)[rows]
                 if not np.isfinite(block[:, column]).all():

@@ -10,7 +10,7 @@ from dolfinx_enkf.filters.ensemble import Ensemble
 from dolfinx_enkf.filters.forecast.recovery import lost_members
 from dolfinx_enkf.filters.forecast.segment import Segment
 from dolfinx_enkf.filters.guards.quality import reading_error
-from dolfinx_enkf.filters.setup import Spread
+from dolfinx_enkf.filters.measures import Spread
 from dolfinx_enkf.parallel import Array, Groups
 from dolfinx_enkf.reduction.galerkin.forecast import ReducedModel
 from dolfinx_enkf.reduction.surrogates import Training
@@ -95,12 +95,10 @@ class HeldOut:
         if setup.sensors.model is not setup.model or galerkin is None or lost:
             return 0.0
         with setup.watch("reduced training"):
-            linear = galerkin.advance(members.values - galerkin.guide[0, :, None])[-1]
+            linear = galerkin.coordinates(galerkin.advance(galerkin.deviations(members.values)))[-1]
             if setup.groups.peers.allreduce(not np.isfinite(linear).all()):
                 return np.inf
-            forecast = replace(
-                members.with_values(linear + galerkin.guide[-1, :, None]), offset=end.offset
-            )
+            forecast = replace(members.with_values(linear), offset=end.offset)
             exact, cheap, many = (setup.observe(e, time) for e in (self._end, end, forecast))
             return reading_error(exact, cheap, many, setup.sensors.noise)
 

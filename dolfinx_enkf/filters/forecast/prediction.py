@@ -20,10 +20,11 @@ from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.parallel import Array, Streams
 from dolfinx_enkf.priors.parameters import ParameterNoise
 from dolfinx_enkf.priors.prior import Prior
-from dolfinx_enkf.reduction.coarse import CoarseMesh
+from dolfinx_enkf.reduction.coarse import CoarseMesh, coarse_models
 from dolfinx_enkf.reduction.surrogates import FullOrder, Surrogate, Training
 
 SEGMENT = 32  # a longer window is cut into segments of at most this many steps
+_LONGEST_PIECE = 4 * SEGMENT  # steps between two times that all the models reach
 _SAMPLE = 64  # members that show whether the prior is rough
 _HELD_OUT = 8  # members, by default: as many as the solver takes in one SIMD vector
 
@@ -104,10 +105,7 @@ class Prediction:
         report = Report()
         # The control members restart from the principal ones, which keeps the two correlated.
         state = replace(state, levels=restarted([level.principal for level in state.levels]))
-        steps = len(times) - 1
-        parts = np.array_split(np.arange(steps), math.ceil(steps / SEGMENT)) if steps else []
-        for number, part in enumerate(parts):
-            own = times[part[0] : part[-1] + 2]
+        for number, own in enumerate(self._segments(times)):
             noise = functools.partial(self._noise, streams, number, own[-1] - own[0])
             segment = Segment(self.setup, own, noise if self.noisy else None, report)
             report.sizes = report.methods = ()
@@ -117,6 +115,19 @@ class Prediction:
         memory = dict(state.memory)
         watch_surrogate(self.setup, state.levels[0], report.held_out_error, end, memory)
         return replace(state, time=end, unresolved=None, memory=memory), report
+
+    def _segments(self, times: Array) -> list[Array]:
+        """Cut a window's times into segments, between the steps of any coarser models."""
+        steps = len(times) - 1
+        if not steps:
+            return []
+        coarser = coarse_models(self.surrogate)
+        pieces = math.gcd(steps, *(len(one.times(times[0], times[-1])) - 1 for one in coarser))
+        if steps > _LONGEST_PIECE * pieces:  # the steps are unrelated, so they can be shortened
+            pieces = steps
+        length = steps // pieces
+        parts = np.array_split(np.arange(pieces), min(math.ceil(steps / SEGMENT), pieces))
+        return [times[length * part[0] : length * (part[-1] + 1) + 1] for part in parts]
 
     def _advance(self, state: State, segment: Segment, rng: np.random.Generator) -> State:
         """Advance the finest level with the model, and the rest with the surrogate."""

@@ -2,6 +2,7 @@
 
 import copy
 import hashlib
+import math
 import numbers
 from collections.abc import Sequence
 from itertools import pairwise
@@ -20,7 +21,7 @@ from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Groups, together, warn
-from dolfinx_enkf.priors.prior import Prior
+from dolfinx_enkf.priors.prior import Known, Prior
 from dolfinx_enkf.reduction.coarse import CoarseMesh
 from dolfinx_enkf.reduction.surrogates import AdaptiveBasis, FullOrder, Surrogate
 
@@ -73,6 +74,16 @@ def _warn_if_advance_is_own(model: Dynamics, comm: MPI.Intracomm) -> None:
             "which both use"
         )
         warn(comm, message, UserWarning)
+
+
+def prior_for(model: Any, given: Prior | None) -> Prior:
+    """Return the given prior, or for a steady model the first guess that its unknown holds."""
+    if given is not None:
+        return given
+    if not (isinstance(model, Dynamics) and model.on_mesh and model.dt == math.inf):
+        raise ValueError("a filter needs a prior; for an exact initial state, use priors.Known")
+    functions = model.on_mesh.functions
+    return Known(model, functions.given if functions.listed else functions.given[0])
 
 
 def check_problem(model: Any, sensors: Any, prior: Any, model_noise: Any, comm: Any) -> None:

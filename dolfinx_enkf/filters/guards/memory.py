@@ -10,7 +10,6 @@ from mpi4py import MPI
 from dolfinx_enkf import checks
 from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.parallel import together
-from dolfinx_enkf.pde.model import Model
 
 VARIABLE = "DOLFINX_ENKF_MEMORY_GB"
 _START_COPIES = 3  # of every member in the first analysis, which is made in the full space
@@ -37,7 +36,7 @@ def check_memory(
     readings = setup.sensors.size
     shares = [len(groups.share(size)) for size in members]
     rows = model.output_size
-    finite_elements = isinstance(model, Model)
+    finite_elements = model.weak_form is not None
     # A sparse factorisation in two dimensions has about 6 log2(n) entries in a row.
     factors = 6 * math.log2(max(rows, 2)) * rows * 3 if finite_elements else 0
     start = _START_COPIES * model.size * sum(shares)

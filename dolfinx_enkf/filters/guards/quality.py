@@ -10,7 +10,7 @@ from dolfinx_enkf.filters.analysis.gain import Gain
 from dolfinx_enkf.filters.analysis.record import Analysis
 from dolfinx_enkf.filters.covariance import cov
 from dolfinx_enkf.filters.ensemble import Ensemble, Level, Levels
-from dolfinx_enkf.filters.setup import Setup
+from dolfinx_enkf.filters.measures import Measures
 from dolfinx_enkf.observations.noise import Noise
 from dolfinx_enkf.parallel import Array, warn
 
@@ -93,7 +93,7 @@ def trust_surrogate(levels: Levels, noise: Noise, time: float, memory: dict[str,
 
 
 def watch_surrogate(
-    setup: Setup, level: Level, held_out_error: float, time: float, memory: dict[str, Array]
+    measures: Measures, level: Level, held_out_error: float, time: float, memory: dict[str, Array]
 ) -> None:
     """Warn once of a surrogate whose error is larger than the spread that it is meant to sample.
 
@@ -102,11 +102,12 @@ def watch_surrogate(
     if "surrogate warned" in memory or level.control is None or level.control is level.principal:
         return
     with np.errstate(all="ignore"):
-        spread = setup.l2(setup.variances(level.principal))
-        error = setup.l2(setup.variances(level.principal - level.control))
-    if not max(error, held_out_error) <= spread + _ROUND_OFF * setup.norm(level.principal.mean()):
+        spread = measures.l2(measures.variances(level.principal))
+        error = measures.l2(measures.variances(level.principal - level.control))
+    round_off = _ROUND_OFF * measures.norm(level.principal.mean())
+    if not max(error, held_out_error) <= spread + round_off:
         memory["surrogate warned"] = np.ones(1)
-        if setup.groups.world.rank == 0:
+        if measures.groups.world.rank == 0:
             logger.warning(
                 "At time %g the surrogate's error, %.2g, is larger than the members' spread, %.2g, "
                 "so the cheap levels do harm and the estimate is not to be trusted. Use a finer "

@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_enkf import checks
+from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.names import fold, label, listing, stem
 from dolfinx_enkf.parallel import Array, together, warn
@@ -21,11 +22,16 @@ _PAIRS = (
 
 
 def checked(
-    observations: Iterable[Any], setup: Setup, start: float | None, called: str = "start"
+    observations: Iterable[Any],
+    setup: Setup,
+    start: float | None,
+    models: Sequence[Dynamics],
+    called: str = "start",
 ) -> Iterator[tuple[float, Array]]:
     """Return the observations one by one, with the values that the first rank has.
 
     Observations that are already in memory are all checked now, before any work is done.
+    Each of the ``models`` must be able to step between them.
     ``called`` is what a message calls ``start``.
     """
     with together(setup.groups.world):
@@ -33,12 +39,12 @@ def checked(
             raise ValueError(_PAIRS)
         from_file = isinstance(getattr(observations, "times", None), np.ndarray)
         if from_file or isinstance(observations, Sequence):
-            for _ in _rows(observations, setup, start, called):
+            for _ in _rows(observations, setup, start, models, called):
                 pass
     names = getattr(observations, "names", None)
     if doubt := setup.groups.agreed(lambda: _compare_names(names, setup.sensors.names)):
         warn(setup.groups.world, doubt, UserWarning)
-    return _agreed(_rows(observations, setup, start, called), setup.groups.world)
+    return _agreed(_rows(observations, setup, start, models, called), setup.groups.world)
 
 
 def _compare_names(columns: Any, sensors: Sequence[str] | None) -> str | None:
@@ -78,7 +84,11 @@ def _agreed(
 
 
 def _rows(
-    observations: Iterable[Any], setup: Setup, start: float | None, called: str
+    observations: Iterable[Any],
+    setup: Setup,
+    start: float | None,
+    models: Sequence[Dynamics],
+    called: str,
 ) -> Iterator[tuple[float, Array]]:
     previous = start
     for number, row in enumerate(observations):
@@ -95,7 +105,8 @@ def _rows(
                 )
             if time == previous and number:
                 raise ValueError(f"times must increase, but {time:g} comes twice: merge the rows")
-            setup.model.times(previous, time)  # refuses a gap of too many steps
+            for model in models:
+                model.times(previous, time)  # refuses a gap of too many steps, or of broken ones
         previous = time
         yield time, values
 

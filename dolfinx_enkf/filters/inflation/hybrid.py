@@ -103,8 +103,11 @@ def _widen(analysis: Analysis, factors: Array, ceiling: Array, before: Array) ->
     room = _room(variances, ceiling)
     wanted = np.clip(factors, 1.0, room)
     given = np.minimum(wanted, _room(variances, memory["hybrid first"]))
-    analysis.scale_anomalies(setup.by_row(np.sqrt(given)))
     state = _is_state(setup)
+    auxiliary = np.array([part.kind == "auxiliary" for part in setup.model.parts])
+    for shares in (room, wanted, given):  # a velocity may start with no spread, and so no ceiling
+        shares[auxiliary] = shares[state].min()
+    analysis.scale_anomalies(setup.by_row(np.sqrt(given)))
     new = factors[state].max() / before[1]
     memory["hybrid factors"] = np.array([new, (wanted / given)[state].max()])
     # Members that were too narrow twice running are likely to be so again.
@@ -146,7 +149,8 @@ def _is_state(setup: Setup) -> np.ndarray:
 
 def _by_part(setup: Setup, factor: float, widening: float) -> Array:
     """Return a factor on each part's variance. An error of the model is no parameter's fault."""
-    return np.where(_is_state(setup), factor, min(widening, _MOST_FOR_PARAMETERS))
+    parameter = [part.is_parameter for part in setup.model.parts]
+    return np.where(parameter, min(widening, _MOST_FOR_PARAMETERS), factor)
 
 
 def _columns(analysis: Analysis, shares: Array) -> Array:

@@ -1,4 +1,8 @@
-"""The mean and the standard deviation as a time series that ParaView opens."""
+"""The mean and the standard deviation as a time series that ParaView opens.
+
+DOLFINx's writers cannot go on with a series, and a kill leaves their files unreadable. meshio does
+not escape the names that it writes into XML.
+"""
 
 import base64
 import zlib
@@ -8,13 +12,12 @@ from typing import Any
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.io.output.nodes import Nodes
 from dolfinx_enkf.parallel import Array, Groups
-from dolfinx_enkf.pde.fields import fields_of, has_point_values
-from dolfinx_enkf.pde.model import Model
+from dolfinx_enkf.pde.discretisation import Discretisation
+from dolfinx_enkf.pde.fields import has_point_values
 from dolfinx_enkf.storage.files import append, write_whole
 
 INDEX = "fields.pvd"
@@ -27,13 +30,14 @@ _TYPES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
 class FieldSeries:
     """Writes a file for each time, and an index that only ever names whole files."""
 
-    def __init__(self, out: Path, model: Model, groups: Groups) -> None:
+    def __init__(self, out: Path, on_mesh: Discretisation, groups: Groups) -> None:
         self._out = out
-        self._model = model
+        self._on_mesh = on_mesh
         self._groups = groups
-        unknown = [p for p in model.parameters if p.is_field]
-        spaces = fields_of(model.function_space) + [p.coefficient.function_space for p in unknown]
-        names = [*model.names, *(parameter.name for parameter in unknown)]
+        own = on_mesh.by_name(np.zeros(on_mesh.layout.output_slices[-1].stop))
+        unknown = [p for p in on_mesh.layout.parameters if p.is_field]
+        spaces = [x.function_space for x in (*own.values(), *(p.coefficient for p in unknown))]
+        names = [*own, *(parameter.name for parameter in unknown)]
         if len(set(names)) < len(names) or not all(name.isprintable() for name in names):
             raise ValueError(f"the fields' names must be printable and all different, got {names}")
         self._spaces = {
@@ -51,8 +55,8 @@ class FieldSeries:
         """Write an estimate's fields. Call it on all ranks."""
         if not self._spaces:
             return
-        pairs = zip(_split(estimate.mean), _split(estimate.std), strict=True)
-        moments = {**parameters, **dict(zip(self._model.names, pairs, strict=True))}
+        means, stds = map(self._on_mesh.by_name, estimate.outputs)
+        moments = {**parameters, **{name: (means[name], stds[name]) for name in means}}
         arrays = {}
         for name, space in self._spaces.items():
             mean, std = moments[name]
@@ -90,10 +94,6 @@ def keep_fields(out: Path, times: Mapping[int, float]) -> None:
         number = path.name.removeprefix("window_").partition(".")[0]
         if number.isdecimal() and int(number) not in kept:
             path.unlink()
-
-
-def _split(function: fem.Function) -> list[fem.Function]:
-    return [function.sub(i) for i in range(function.function_space.num_sub_spaces)] or [function]
 
 
 def _file_name(window: int) -> str:

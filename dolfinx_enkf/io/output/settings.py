@@ -18,17 +18,23 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from dolfinx_enkf.filters.filter import Filter
-from dolfinx_enkf.pde.model import Model
 
 _PROBLEM = ("model", "sensors", "prior", "model_noise")
 _OPTIONS = ("surrogate", "inflation", "analysis", "localisation", "outliers")
-_STATES = ("model", "mean", "F", "u", "u_t")  # arguments that are too large, or differ by rank
+_STATES = (
+    "model",
+    "mean",
+    "F",
+    "u",
+    "u_t",
+    "u_tt",
+)  # arguments that are too large, or differ by rank
 _LONGEST = 64  # entries of an array that are written out
 
 
 def describe(enkf: Filter, observations: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return the settings of a run as plain data. Call it on all ranks."""
-    parameters = enkf.model.parameters if isinstance(enkf.model, Model) else ()
+    parameters = enkf.model.on_mesh.layout.parameters if enkf.model.on_mesh else ()
     return {
         "started": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "command": sys.argv,

@@ -24,7 +24,7 @@ class Stage:
     """One member at the stage of a step.
 
     Attributes:
-        inputs: ``u``, ``u_t`` and the parameters, as local vectors.
+        inputs: The slots and the parameters, as local vectors.
         rate: The derivative of ``u_t`` by ``u``, one over ``theta`` times the step.
         solved: Whether these solve the stage's equations.
     """
@@ -53,7 +53,7 @@ def previous_step_as_rate(problem: Problem, stage: Stage) -> str | None:
             return (
                 "F looks as if it were discrete in time already, with the previous step given "
                 "as u_t. The third argument of Model stands for the time derivative itself: "
-                "write u_t in place of (u - u_n) / dt, and give theta=1 for backward Euler"
+                "call Model.from_step(F, u, u_n, dt=dt) instead"
             )
     return None
 
@@ -94,6 +94,8 @@ def unbalanced_constraint(problem: Problem, stage: Stage) -> str | None:
         return None
     value = problem.residual([blocks.padded(x[:, None]) for x in stage.inputs], 1)[:, 0]
     pairs = list(zip(_jacobians(problem, stage.inputs), stage.inputs, strict=False))
+    earlier = list(zip(problem.residual.linear, stage.inputs, strict=False))[len(pairs) :]
+    pairs += [(matrix(), x) for matrix, x in earlier]
     sources = np.abs(value - sum(a @ x for a, x in pairs))
     terms = sum(abs(a) @ np.abs(x) for a, x in pairs)
     for field in np.flatnonzero(pinned):
@@ -112,5 +114,5 @@ def unbalanced_constraint(problem: Problem, stage: Stage) -> str | None:
 
 
 def _jacobians(problem: Problem, inputs: Sequence[Array]) -> list[sparse.csr_array]:
-    """Return the derivatives of the residual by ``u`` and by ``u_t``."""
-    return [problem.residual.jacobian(inputs, *factors) for factors in np.eye(2)]
+    """Return the derivatives of the residual by each implicit slot."""
+    return [problem.residual.jacobian(inputs, *x) for x in np.eye(problem.residual.implicit)]

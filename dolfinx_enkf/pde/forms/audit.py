@@ -48,6 +48,8 @@ class Audit:
         self._comm = residual.space.mesh.comm
         self._fields = field_of_row(residual.space)
         self._count = len(fields_of(residual.space))
+        self._names = ["u", "u_t", "u_tt"][: residual.implicit]
+        self._names += ["an earlier state"] * (residual.slots - residual.implicit)
         self._whole = compile_form(residual.form)
         pairs = zip(residual.inputs, residual.directions, strict=True)
         explicit = with_explicit_rules(lowered(residual.form))
@@ -86,8 +88,9 @@ class Audit:
     ) -> Iterator[tuple[str, Array, Callable[[list[Array]], Array], Array]]:
         """Yield each part's name, our value, DOLFINx's at any state, and the error allowed."""
         plain = functools.partial(_assembled, residual)
-        linear = residual.stiffness(), residual.mass()
-        rest = [residual.nonlinear_jacobian(state, *factors) for factors in np.eye(2)]
+        implicit = residual.implicit
+        linear = [matrix() for matrix in residual.linear]
+        rest = [residual.nonlinear_jacobian(state, *factors) for factors in np.eye(implicit)]
         term = plain(residual.plain_nonlinear, state)
         # A derivative may overflow where its term does not, as that of tanh does.
         slopes = (_in_range(abs(a) @ np.abs(x)) for a, x in zip(rest, state, strict=False))
@@ -105,32 +108,38 @@ class Audit:
         ours = residual(inputs, column + 1)[:, column]
         yield "the residual", ours, functools.partial(plain, self._whole), _TOLERANCE * sizes
 
-        for slot, name, directions in self._directions(state, len(state) if tangent else 2):
-            theirs = functools.partial(plain, self._slope, directions=directions)
-            if slot < 2:
-                step = directions[slot]
+        for slot, name, directions in self._directions(state, len(state) if tangent else implicit):
+            whole = functools.partial(plain, self._slope, directions=directions)
+            step = directions[slot]
+            if slot < implicit:
                 entries = (abs(linear[slot]) + abs(rest[slot])) @ np.abs(step)
                 ours = linear[slot] @ step + rest[slot] @ step
-                yield f"the derivative by {name}", ours, theirs, allowed(entries)
-                theirs = functools.partial(_nonlinear_slope, residual, slot, step)
+                yield f"the derivative by {name}", ours, whole, allowed(entries)
             if tangent and residual.tangent is not None:
-                entries = abs(rest[slot]) @ np.abs(step) if slot < 2 else np.abs(theirs(state))
+                theirs = whole
+                known = linear[slot] @ step if implicit <= slot < len(linear) else 0.0
+                if slot < implicit:
+                    theirs = functools.partial(_nonlinear_slope, residual, slot, step)
+                    entries = abs(rest[slot]) @ np.abs(step)
+                else:
+                    entries = np.abs(whole(state)) + np.abs(known)
                 residual.linearise_at(state)
                 wide = [blocks.padded(x[:, None]) for x in directions]
-                ours = _evaluated(residual.tangent, wide, 0)
+                ours = _evaluated(residual.tangent, wide, 0) + known
                 yield f"the tangent by {name}", ours, theirs, allowed(entries)
 
     def _directions(self, state: list[Array], slots: int) -> Iterator[tuple[int, str, list[Array]]]:
         """Yield a random change of each field of some inputs in turn, as large as that field."""
         rng = np.random.default_rng(0)
         for slot in range(slots):
-            for field in range(self._count if slot < 2 else 1):
-                rows = self._fields == field if slot < 2 else slice(None)
+            in_space = slot < len(self._names)
+            for field in range(self._count if in_space else 1):
+                rows = self._fields == field if in_space else slice(None)
                 size = float(np.abs(state[slot][rows]).max(initial=0.0))
                 directions = [np.zeros_like(x) for x in state]
                 change = rng.uniform(-1, 1, len(state[slot]))[rows]
                 directions[slot][rows] = (self._comm.allreduce(size, MPI.MAX) or 1.0) * change
-                name = f"field {field} of {('u', 'u_t')[slot]}" if slot < 2 else "a parameter"
+                name = f"field {field} of {self._names[slot]}" if in_space else "a parameter"
                 yield slot, name, directions
 
     def _differing(
@@ -179,7 +188,7 @@ def _assembled(
 
 
 def _nonlinear_slope(residual: "Residual", slot: int, step: Array, state: list[Array]) -> Array:
-    return np.asarray(residual.nonlinear_jacobian(state, *np.eye(2)[slot]) @ step)
+    return np.asarray(residual.nonlinear_jacobian(state, *np.eye(residual.implicit)[slot]) @ step)
 
 
 def _evaluated(form: BlockForm, inputs: Sequence[Array], column: int) -> Array:

@@ -20,11 +20,14 @@ from dolfinx_enkf.pde.kernels.assembly import assemble_vector
 from dolfinx_enkf.pde.kernels.jit import compile_form
 from dolfinx_enkf.pde.kernels.tabulate import cell_numbers
 from dolfinx_enkf.pde.solvers.linear import cell_dofs, halo_of
+from dolfinx_enkf.pde.solvers.ties import Ties
 
 _CANCELLED = 1e-10  # a sum below this share of its terms is round-off
 
 
-def reference_rows(residual: Residual, structure: Structure, fixed: np.ndarray) -> np.ndarray:
+def reference_rows(
+    residual: Residual, structure: Structure, fixed: np.ndarray, ties: Ties | None
+) -> np.ndarray:
     """Mark one row, to be held at zero, of each field that is defined up to a constant.
 
     That drops the row's equation, which must follow from the others, as it does for a constraint.
@@ -38,7 +41,7 @@ def reference_rows(residual: Residual, structure: Structure, fixed: np.ndarray) 
     for number in np.flatnonzero(structure.rateless).tolist():
         if halo.comm.allreduce(bool(fixed[structure.field_of_row == number].any())):
             continue
-        shift = _Shift(residual, structure, fixed, number)
+        shift = _Shift(residual, structure, fixed, ties, number)
         if not shift.changes_no_equation():
             continue
         if not (structure.multiplier[number] or shift.tests_no_unknown()):
@@ -46,9 +49,11 @@ def reference_rows(residual: Residual, structure: Structure, fixed: np.ndarray) 
                 f"field {number} is defined only up to a constant: fix it at one point with a "
                 "Dirichlet condition"
             )
+        rows = cell_dofs(fields_of(space)[number])[:, 0]
+        usable = np.ones(len(rows), dtype=bool) if ties is None else ~ties.tied[rows]
         cells = cell_numbers(space.mesh)
-        first = halo.comm.allreduce(int(cells.min(initial=np.iinfo(np.int64).max)), MPI.MIN)
-        marks[cell_dofs(fields_of(space)[number])[cells == first, 0]] = 1.0
+        first = int(cells[usable].min(initial=np.iinfo(np.int64).max))
+        marks[rows[cells == halo.comm.allreduce(first, MPI.MIN)]] = 1.0
     return halo.forward(halo.reverse(marks))[:, 0] > 0
 
 
@@ -60,12 +65,18 @@ class _Shift:
     """
 
     def __init__(
-        self, residual: Residual, structure: Structure, fixed: np.ndarray, number: int
+        self,
+        residual: Residual,
+        structure: Structure,
+        fixed: np.ndarray,
+        ties: Ties | None,
+        number: int,
     ) -> None:
         self._residual = residual
         self._structure = structure
         self._fixed = fixed
-        self._number = number
+        self._ties = ties
+        self._slots = residual.inputs[: residual.slots]
         space = residual.space
         self._level = fem.Function(fem.functionspace(space.mesh, ("DG", 0)))
         entries = [self._level if i == number else 0 for i in field_of_component(space)]
@@ -80,13 +91,13 @@ class _Shift:
         form = self._residual.form
         (test,) = self._residual.form.arguments()
         summed = ufl.replace(form, {test: self._direction})
-        return all(self._vanishes(summed, x, test) for x in self._residual.inputs[:2])
+        return all(self._vanishes(summed, x, test) for x in self._slots)
 
     def _vanishes(self, of: ufl.Form, by: fem.Function, direction: object) -> bool:
         """Tell whether a derivative is zero on the free rows, when the level is uniform."""
         if (form := derivative(of, [(by, direction, 1)])) is None:
             return True
-        if any(reads.fields for reads in equations(form, self._residual.inputs[:2]).values()):
+        if any(reads.fields for reads in equations(form, self._slots).values()):
             return False
         compiled = compile_form(form)
         halo = halo_of(self._residual.space)
@@ -97,7 +108,11 @@ class _Shift:
             for values in (1.0, np.random.default_rng(0).uniform(0.5, 1.5, len(level))):
                 level[:] = values
                 vectors.append(assemble_vector(compiled))
-        uniform, varied = np.abs(halo.reverse(np.column_stack(vectors))[: halo.owned]).T
+        both = np.column_stack(vectors)
+        if self._ties is not None:
+            both = self._ties.folded(both)
+            halo = self._ties.halo
+        uniform, varied = np.abs(halo.reverse(both)[: halo.owned]).T
         fields = self._structure.field_of_row[: halo.owned]
         free = ~self._fixed[: halo.owned]
         sizes = largest_by_field(self._residual.space, fields, varied)

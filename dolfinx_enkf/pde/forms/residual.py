@@ -21,6 +21,7 @@ from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.kernels.assembly import BlockForm, LaneForm, PlainForm, assemble_vector
 from dolfinx_enkf.pde.kernels.jit import NoFastPath, compile_form
 from dolfinx_enkf.pde.solvers.linear import MatrixAssembler, local_size
+from dolfinx_enkf.pde.stepping.schemes import Scheme
 
 logger = logging.getLogger("dolfinx_enkf")
 
@@ -48,10 +49,10 @@ class _Cached:
 
 
 class Residual:
-    """``F = load + stiffness @ u + mass @ u_t + nonlinear(u, u_t, parameters)``.
+    """``F = load + Σ linear[k] @ inputs[k] + nonlinear(inputs)``.
 
     Everything here is local: this rank's contributions to its owned and ghost rows. ``inputs``
-    are ``u``, ``u_t`` and the parameters, in that order.
+    are the slots of a time scheme, such as ``u`` and ``u_t``, and then the parameters.
 
     There are two ways to fall back. Without kernels, DOLFINx assembles the nonlinear term. If the
     split itself is in doubt, the whole form counts as the nonlinear term.
@@ -59,20 +60,25 @@ class Residual:
     Args:
         form: The residual.
         inputs: The coefficients that differ between members. Their values are overwritten.
+        scheme: Says how many of them are slots.
         fast: ``False`` sends the whole form through plain assembly.
 
     Attributes:
         load: Returns the constant term, as a column.
-        stiffness: Returns the matrix of the terms that are linear in ``u``.
-        mass: Returns the matrix of the terms that are linear in ``u_t``.
+        linear: For each slot, returns the matrix of the terms that are linear in it.
         nonlinear: The rest, or ``None``.
         plain_nonlinear: The rest as DOLFINx compiles it.
         nonlinear_fields: The fields in whose equations the rest stands.
+        nonlinear_slots: For each slot, whether it stands in the rest.
         slow_because: Why the rest goes through plain assembly, or ``None`` if it does not.
     """
 
-    def __init__(self, form: ufl.Form, inputs: Sequence[fem.Function], *, fast: bool) -> None:
+    def __init__(
+        self, form: ufl.Form, inputs: Sequence[fem.Function], scheme: Scheme, *, fast: bool
+    ) -> None:
         self.form = form
+        self.slots = scheme.slots
+        self.implicit = scheme.implicit
         self.inputs = list(inputs)
         self.space = inputs[0].function_space
         self.size = local_size(self.space)
@@ -86,7 +92,7 @@ class Residual:
             return
         try:
             with together(self._comm):
-                terms = split_form(form, self.inputs[:2], self.inputs[2:])
+                terms = split_form(form, self.inputs[: self.slots], self.inputs[self.slots :])
             self._build(terms)
             self._audit = Audit(self)
         except Exception as error:  # a fault in the form itself shows again in plain assembly
@@ -129,25 +135,39 @@ class Residual:
     def __call__(self, inputs: Sequence[Array], count: int) -> Array:
         """Evaluate the residual for padded blocks, of which ``count`` columns matter."""
         out = blocks.multiply(self.stiffness(), inputs[0])
-        blocks.multiply(self.mass(), inputs[1], plus=out, out=out)
+        for matrix, block in zip(self.linear[1:], inputs[1:], strict=False):
+            blocks.multiply(matrix(), block, plus=out, out=out)
         out += self.load()
         if self.nonlinear is not None:
             self.nonlinear.add(inputs, out, count)
         return out
 
-    def jacobian(self, inputs: Sequence[Array], of_u: float, of_rate: float) -> sparse.csr_array:
-        """Return ``of_u * dF/du + of_rate * dF/du_t`` at one member's vectors."""
-        linear = of_u * self.stiffness() + of_rate * self.mass()
-        return blocks.compact(linear + self.nonlinear_jacobian(inputs, of_u, of_rate))
+    def stiffness(self) -> sparse.csr_array:
+        """Return the matrix of the terms that are linear in ``u``."""
+        return self.linear[0]()
 
-    def nonlinear_jacobian(
-        self, inputs: Sequence[Array], of_u: float, of_rate: float
-    ) -> sparse.csr_array:
+    def mass(self) -> sparse.csr_array:
+        """Return that of the terms that are linear in the second slot, such as ``u_t``."""
+        return self.linear[1]()
+
+    def linear_part(self, factors: Sequence[float]) -> sparse.csr_array:
+        """Return the sum of the first few slots' matrices, each times a factor."""
+        terms = (x * matrix() for x, matrix in zip(factors, self.linear, strict=False) if x)
+        return blocks.compact(sum(terms, self._zero))
+
+    def jacobian(self, inputs: Sequence[Array], *factors: float) -> sparse.csr_array:
+        """Return the sum of the derivatives by the implicit slots, each times a factor.
+
+        The inputs are one member's vectors.
+        """
+        return blocks.compact(self.linear_part(factors) + self.nonlinear_jacobian(inputs, *factors))
+
+    def nonlinear_jacobian(self, inputs: Sequence[Array], *factors: float) -> sparse.csr_array:
         """Return the nonlinear term's share of :meth:`jacobian`."""
         if self._jacobian is None:
             return self._zero
         self.linearise_at(inputs)
-        self._factors.value = [of_u, of_rate]
+        self._factors.value = np.pad(factors, (0, self.implicit - len(factors)))
         return self._jacobian()
 
     def linearise_at(self, inputs: Sequence[Array]) -> None:
@@ -192,27 +212,28 @@ class Residual:
                 values[...] = 0.0
 
     def _build(self, terms: Terms) -> None:
-        u, u_t = self.inputs[:2]
+        slots = self.inputs[: self.slots]
         trial = ufl.TrialFunction(self.space)
         self._zero = blocks.compact(sparse.csr_array((self.size, self.size)))
         self.load = _Cached(None, lambda: np.zeros((self.size, 1)))
         if terms.constant is not None:
             load = compile_form(terms.constant)
             self.load = _Cached(terms.constant, lambda: assemble_vector(load)[:, None])
-        self.stiffness, self.mass = (self._matrix(terms.linear, x, trial) for x in (u, u_t))
+        self.linear = [self._matrix(terms.linear, x, trial) for x in slots]
         self._rest = terms.nonlinear
         self.nonlinear: BlockForm | None = None
         self.plain_nonlinear: fem.Form | None = None
         self.nonlinear_fields: list[int] = []
         self._jacobian: MatrixAssembler | None = None
-        self.rate_is_nonlinear = False
+        self.nonlinear_slots = np.zeros(self.slots, dtype=bool)
         vars(self).pop("tangent", None)
         if self._rest is None:
             return
-        self.rate_is_nonlinear = any(c is u_t for c in self._rest.coefficients())
+        self.nonlinear_slots[:] = [any(c is x for c in self._rest.coefficients()) for x in slots]
         self.nonlinear_fields = list(equations(self._rest, ()))
-        self._factors = factors = fem.Constant(self.space.mesh, np.ones(2))
-        jacobian = derivative(self._rest, [(u, trial, factors[0]), (u_t, trial, factors[1])])
+        self._factors = factors = fem.Constant(self.space.mesh, np.ones(self.implicit))
+        implicit = enumerate(slots[: self.implicit])
+        jacobian = derivative(self._rest, [(x, trial, factors[k]) for k, x in implicit])
         if jacobian is not None:
             self._jacobian = MatrixAssembler(compile_form(jacobian))
         self.nonlinear = self._plain = PlainForm(self._rest, self.inputs)

@@ -3,7 +3,7 @@
 import gc
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dolfinx
 import numpy as np
@@ -14,70 +14,71 @@ from ufl.classes import ComplexValue, CompoundDerivative, VariableDerivative
 from ufl.domain import extract_domains
 
 from dolfinx_enkf.parallel import warn
+from dolfinx_enkf.pde.functions import Functions
 from dolfinx_enkf.pde.parameter import Parameter
+from dolfinx_enkf.pde.stepping.clock import Clock
 
-_SECOND_ORDER = (
-    "second time derivatives are not supported: write the problem as a first-order system, with "
-    "the velocity as a second field of a mixed space"
-)
-_BLOCKED = (
-    "blocked forms, with a list of forms or of functions or a ufl.MixedFunctionSpace, are not "
-    "supported: put the fields in one space with basix.ufl.mixed_element, and add up the forms"
-)
-_CONSTRAINED = (
-    "periodic and other multi-point constraints are not supported, and {what} dolfinx_mpc "
-    "constraint, which the model would ignore. Use a mesh that closes on itself, such as a ring, "
-    "or wrap your own solver in an ArrayModel"
-)
+if TYPE_CHECKING:
+    from dolfinx_enkf.pde.statement import Statement
+
+_CONSTRAINED = "{what} dolfinx_mpc constraint, which the model would ignore: give it as mpc="
 _COMPLEX = (
     "complex scalars are not supported: use a real build of DOLFINx, with the real and imaginary "
     "parts as two fields of a mixed space"
 )
 
 
-def check_problem(F: Any, u: Any, u_t: Any, bcs: Sequence[Any], time: Any) -> None:
-    """Raise a ``ValueError`` unless the arguments describe a first-order evolution problem."""
-    arguments = F.arguments() if isinstance(F, ufl.Form) else ()
-    if any(isinstance(x, tuple | list) for x in (F, u)) or any(
-        argument.part() is not None for argument in arguments
-    ):
-        raise ValueError(_BLOCKED)
-    if isinstance(u_t, tuple | list):
-        raise ValueError(_SECOND_ORDER)
-    if not (isinstance(u, fem.Function) and isinstance(u_t, fem.Function)) or u is u_t:
-        raise ValueError("u and u_t must be two different fem.Function objects")
-    _check_unconstrained(u.function_space, [x.ufl_function_space() for x in (u_t, *arguments)])
-    if u.function_space != u_t.function_space:
-        raise ValueError("u and u_t must be in the same function space")
-    if not isinstance(F, ufl.Form) or len(F.arguments()) != 1:
-        raise ValueError("F must be a residual: a UFL form with a test function, no trial function")
-    if F.arguments()[0].ufl_function_space() != u.function_space:
-        raise ValueError("the test function of F must be in the space of u")
-    functions = [u, *F.coefficients()]
-    dtypes = [f.x.array.dtype for f in functions] + [c.value.dtype for c in F.constants()]
-    dtypes += [np.dtype(dolfinx.default_scalar_type), u.function_space.mesh.geometry.x.dtype]
-    if any(dtype.kind == "c" for dtype in dtypes) or extract_type(F, ComplexValue):
+def check_numbers(statement: "Statement") -> None:
+    """Refuse complex numbers and single precision."""
+    functions = statement.functions
+    terminals = [*functions.given, *statement.data]
+    dtypes = [(x.x.array if isinstance(x, fem.Function) else x.value).dtype for x in terminals]
+    dtypes += [np.dtype(dolfinx.default_scalar_type), functions.space.mesh.geometry.x.dtype]
+    literal = any(extract_type(block.form, ComplexValue) for block in statement.blocks)
+    if literal or any(dtype.kind == "c" for dtype in dtypes):
         raise ValueError(_COMPLEX)
     if any(dtype != np.float64 for dtype in dtypes):
         raise ValueError("the mesh, functions and constants must be in double precision")
-    for node in extract_type(F, VariableDerivative):
-        inner, variable = node.ufl_operands
-        if variable.ufl_operands[0] is time and any(c is u_t for c in extract_coefficients(inner)):
-            raise ValueError(_SECOND_ORDER)
-    check_no_views("F", F.coefficients(), [u, u_t])
-    if not any(coefficient is u_t for coefficient in F.coefficients()):
-        raise ValueError("F does not contain u_t, so it has no time derivative")
-    if len(extract_domains(F)) > 1:
+
+
+def check_forms(statement: "Statement", unknowns: Sequence[fem.Function]) -> None:
+    """Raise a ``ValueError`` unless the forms can be added up, and follow the ``unknowns``."""
+    check_numbers(statement)
+    check_no_views("F", statement.data, unknowns)
+    forms = [block.form for block in statement.blocks]
+    if len({domain for form in forms for domain in extract_domains(form)}) > 1:
         raise ValueError("F must live on one mesh: interpolate data from other meshes first")
-    (markers,) = F.subdomain_data().values()
-    if any(len({id(tags) for tags in given if tags is not None}) > 1 for given in markers.values()):
+    markers = {
+        (integral.integral_type(), id(integral.subdomain_data()))
+        for form in forms
+        for integral in form.integrals()
+        if integral.subdomain_data() is not None
+    }
+    if len(markers) > len(dict(markers)):
         raise ValueError("all integrals of one kind in F must have the same subdomain_data")
-    space = u.function_space._cpp_object
-    for bc in bcs:
-        if not (isinstance(bc, fem.DirichletBC) and space.contains(bc.function_space)):
-            raise ValueError("bcs must hold Dirichlet conditions on the space of u or its parts")
-    if time is not None and not (isinstance(time, fem.Constant) and time.ufl_shape == ()):
-        raise ValueError("time must be a scalar fem.Constant")
+    given = statement.functions.given
+    if len(given) > 1 and any(one.ufl_element().has_custom_quadrature for one in given):
+        raise ValueError(
+            "a function of u is on a quadrature element, whose rule would then hold for all the "
+            "blocks: use a DG element, or Model.from_solver"
+        )
+    for form in forms:
+        warn_if_empty(form)
+
+
+def check_time_derivatives(statement: "Statement", clock: Clock) -> None:
+    """Refuse a derivative of ``u_t`` by the time constant, which UFL takes to be zero."""
+    rates = {id(x) for slot in statement.slots[1:] for x, _ in slot}
+    for block in statement.blocks:
+        for inner, variable in (
+            x.ufl_operands for x in extract_type(block.form, VariableDerivative)
+        ):
+            by_time = variable.ufl_operands[0] is clock.time
+            if by_time and any(id(x) in rates for x in extract_coefficients(inner)):
+                raise ValueError(
+                    "ufl.diff by the time takes functions as constant: let a function stand for "
+                    "the second time derivative, and give it as u_tt="
+                )
 
 
 def check_no_views(name: str, functions: Sequence[Any], unknowns: Sequence[Any]) -> None:
@@ -92,7 +93,7 @@ def check_no_views(name: str, functions: Sequence[Any], unknowns: Sequence[Any])
             )
 
 
-def _check_unconstrained(space: fem.FunctionSpace, others: Sequence[Any]) -> None:
+def check_unconstrained(statement: "Statement") -> None:
     """Refuse the space of a multi-point constraint, and warn if one exists for an equal space.
 
     Such a space does not know its constraint, so we look for constraints that know the space.
@@ -100,13 +101,16 @@ def _check_unconstrained(space: fem.FunctionSpace, others: Sequence[Any]) -> Non
     if (module := sys.modules.get("dolfinx_mpc")) is None:
         return
     kind = module.MultiPointConstraint
-    comm = space.mesh.comm
+    functions = statement.functions
+    comm = functions.space.mesh.comm
     found = (one for one in gc.get_objects() if issubclass(type(one), kind))
     spaces = [one.V for one in found if getattr(one, "finalized", False)]
-    ours = {id(getattr(one, "_cpp_object", None)) for one in (space, *others)}
+    used = [x for block in statement.blocks for x in block.form.arguments()]
+    used += [x for slot in statement.slots for x, _ in slot]
+    ours = {id(x.ufl_function_space()._cpp_object) for x in (*functions.given, *used)}
     if comm.allreduce(any(id(one._cpp_object) in ours for one in spaces)):
         raise ValueError(_CONSTRAINED.format(what="this function space belongs to a"))
-    alike = (one.mesh is space.mesh and one.ufl_element() == space.ufl_element() for one in spaces)
+    alike = (functions.fits(one, path) for one in spaces for path in functions.paths)
     if comm.allreduce(any(alike)):
         warn(comm, _CONSTRAINED.format(what="this mesh and element have a"), UserWarning)
 
@@ -141,37 +145,35 @@ def warn_if_swapped(F: ufl.Form, u: fem.Function, u_t: fem.Function) -> None:
         )
 
 
-def check_options(u: fem.Function, update: Any, petsc_options: Any, inner_product: Any) -> None:
+def check_options(functions: Functions, petsc_options: Any, inner_product: Any) -> None:
     """Raise a ``ValueError`` if an optional argument is of the wrong kind."""
-    if update is not None and not callable(update):
-        raise ValueError("update must be a function of the time")
     options = {} if petsc_options is None else petsc_options
     if not (isinstance(options, Mapping) and all(isinstance(name, str) for name in options)):
         raise ValueError("petsc_options must be a dict, such as {'ksp_type': 'gmres'}")
     arguments = inner_product.arguments() if isinstance(inner_product, ufl.Form) else ()
     spaces = [argument.ufl_function_space() for argument in arguments]
-    if inner_product is not None and spaces != [u.function_space] * 2:
-        raise ValueError("inner_product must be a bilinear form on the space of u")
+    if inner_product is not None and spaces != [functions.space] * 2:
+        raise ValueError("inner_product must be a bilinear form on the one space of u")
 
 
 def check_parameters(
-    F: ufl.Form, parameters: Sequence[Any], reserved: Sequence[Any], bcs: Sequence[fem.DirichletBC]
+    statement: "Statement", parameters: Sequence[Any], clock: Clock, bcs: Sequence[Any]
 ) -> None:
-    """Raise a ``ValueError`` unless the parameters are distinct coefficients of ``F``."""
+    """Raise a ``ValueError`` unless the parameters are distinct data of the problem."""
     if not all(isinstance(parameter, Parameter) for parameter in parameters):
         raise ValueError("parameters must be a list of dolfinx_enkf.Parameter")
-    check_no_views("F", F.coefficients(), [parameter.coefficient for parameter in parameters])
+    check_no_views("F", statement.data, [parameter.coefficient for parameter in parameters])
     names = set()
-    taken = [id(x) for x in reserved]
+    stepped = [x for slot in statement.slots for x, _ in slot]
+    taken = [id(x) for x in (*statement.functions.given, *stepped, clock.time, clock.constant)]
     for parameter in parameters:
         if parameter.name in names or id(parameter.coefficient) in taken:
             raise ValueError(f"parameter {parameter.name!r} is given twice, or is u, u_t or time")
-        if any(bc._cpp_object.value is parameter.coefficient._cpp_object for bc in bcs):
+        used = statement.holds(parameter.coefficient) or any(map(parameter.is_value_of, bcs))
+        if statement.blocks and not used:
             raise ValueError(
-                f"parameter {parameter.name!r} is a Dirichlet value, which all members share: "
-                "impose it in F, with a Robin or Nitsche term, and give theta=1"
+                f"parameter {parameter.name!r} does not appear in F, and is not the value of a "
+                "Dirichlet condition"
             )
-        if not any(parameter.coefficient is c for c in (*F.coefficients(), *F.constants())):
-            raise ValueError(f"parameter {parameter.name!r} does not appear in F")
         names.add(parameter.name)
         taken.append(id(parameter.coefficient))

@@ -110,6 +110,7 @@ class BlockSolve:
 
     Attributes:
         cost: About how many solves for eight members the set-up is worth.
+        keeps_input: Whether a solve leaves its right-hand sides as they are.
 
     Raises:
         numpy.linalg.LinAlgError: If the matrix is singular.
@@ -130,6 +131,7 @@ class BlockSolve:
         self._options = options = options or Options()
         self._lu = None
         self.rough = rough
+        self.keeps_input = halo.comm.size == 1
         if halo.comm.size == 1 and not options.linear:
             self._lu = BlockLU(matrix, free, rough=rough, fields=fields)
             self.cost = self._lu.fill
@@ -146,6 +148,13 @@ class BlockSolve:
             self._ksp.getPC().setUpOnBlocks()
         if halo.comm.allreduce(self._ksp.getPC().getFailedReason() != 0):
             raise np.linalg.LinAlgError("PETSc could not set up the preconditioner")
+
+    @property
+    def description(self) -> str:
+        """What solves, in a few words."""
+        if self._lu is not None:
+            return f"SuperLU's factors, with {self._lu.fill:.0f} entries in a row"
+        return f"KSP {self._ksp.getType()} with PC {self._ksp.getPC().getType()}"
 
     def __call__(self, block: Array, out: Array | None = None, count: int | None = None) -> Array:
         """Return the solutions, with their ghosts. A solve that fails gives NaN.

@@ -15,10 +15,10 @@ from dolfinx_enkf.pde.solvers.linear import BlockSolve
 from dolfinx_enkf.pde.solvers.newton import Newton
 from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.solvers.progress import SLOW_RATE, Progress
+from dolfinx_enkf.pde.solvers.shared import BlockSNES, SharedJacobian
 from dolfinx_enkf.pde.solvers.system import DISPARATE, System, Unknowns, released
 
 _TOLERANCES = {"snes_stol": 1e-11, "snes_rtol": 1e-11, "snes_atol": 1e-50, "snes_max_it": 30}
-_BLOCK = {"snes_type": "nrichardson", "snes_linesearch_type": "none", "snes_max_funcs": 10**6}
 _SHARED_OPTIONS = (*_TOLERANCES, "snes_monitor", "snes_converged_reason", "snes_view")
 _FIRST_RATE = 1e-2  # assumed of a fresh Jacobian, whose first contraction flatters it
 _REFRESH_SHARE = 0.2  # of a slow solve's iterations, that may go towards a fresh Jacobian
@@ -30,8 +30,8 @@ _LEAST_RESPONSE = 1e-2  # the share of that change that an update must undo
 class BlockSolver:
     """One SNES iterates on a whole block, with one lagged Jacobian for all its members.
 
-    The function that this SNES sees is the residual times the inverse of that Jacobian. A member
-    that stalls gets a Newton solve of its own.
+    The function that this SNES sees is the residual after its PC, which holds that Jacobian. A
+    member that stalls gets a Newton solve of its own.
 
     Args:
         unknowns: What to solve for.
@@ -54,17 +54,21 @@ class BlockSolver:
         self._rough = rough
         self._alone = Newton(unknowns, options)
         self.newton = self._alone.snes
-        self._block_solvers: dict[int, tuple[PETSc.SNES, PETSc.Vec, Array]] = {}
-        self._inverse: BlockSolve | None = None
+        self._block_solvers: dict[int, BlockSNES] = {}
+        self._shared = SharedJacobian()
         self._rate = _FIRST_RATE
         self._best_rate = math.nan
         self._waste = 0.0
         self.iterations = self.factorisations = 0
         self.strained = False
 
+    @property
+    def _inverse(self) -> BlockSolve | None:
+        return self._shared.inverse
+
     def forget(self) -> None:
         """Drop the shared Jacobian, because the equations have changed."""
-        self._inverse = None
+        self._shared.inverse = None
 
     def solve(
         self,
@@ -103,8 +107,12 @@ class BlockSolver:
             x[:, count:] = x[:, count - 1 : count]
         return failed[:count]
 
+    def why_unsolvable(self, system: System, x: Array, data: Sequence[Array]) -> str | None:
+        """See :meth:`Unknowns.why_unsolvable`."""
+        return self.unknowns.why_unsolvable(system, x, data)
+
     def _factorise(self, system: System, x: Array, data: Sequence[Array], count: int) -> bool:
-        self._inverse = None
+        self.forget()
         self._rate = _FIRST_RATE
         self._best_rate = math.nan
         self._waste = 0.0
@@ -116,7 +124,8 @@ class BlockSolver:
             mean, *rest = (array.mean(axis=1) for array in arrays)
             matrix = system.jacobian(mean, rest)
             rough = self._rough and _fits_single_precision(self._norms(x))
-            self._inverse = self.unknowns.inverse(matrix, self._options, rough=rough)
+            make = functools.partial(self.unknowns.inverse, matrix, self._options, rough=rough)
+            self._shared.renew(self._block_solver(x.shape[1]).pc, make)
         return self._inverse is not None
 
     def _typical(self, arrays: Sequence[Array], by_field: Array) -> np.ndarray:
@@ -141,7 +150,8 @@ class BlockSolver:
     def _iterate(
         self, system: System, x: Array, data: Sequence[Array], count: int, warm: bool
     ) -> np.ndarray:
-        snes, function, update = self._block_solver(x.shape[1])
+        block = self._block_solver(x.shape[1])
+        snes = block.snes
         inverse = self._inverse
         assert inverse is not None
         scales = self._norms(x)
@@ -153,8 +163,9 @@ class BlockSolver:
         def evaluate(_: PETSc.SNES, vector: PETSc.Vec, result: PETSc.Vec) -> None:
             nonlocal anderson
             state = vector.array_r.reshape(x.shape)
+            block.precondition(system.residual(state, data, count), result, count)
             with result as values:
-                out = inverse(system.residual(state, data, count), values.reshape(x.shape), count)
+                out = values.reshape(x.shape)
                 settled = progress.converged.copy()
                 noise = functools.partial(self.unknowns.round_off, system, inverse, count)
                 progress.record(self._norms(out), lambda: noise(state, data, out))
@@ -172,14 +183,14 @@ class BlockSolver:
             reasons = PETSc.SNES.ConvergedReason
             return int(reasons.CONVERGED_SNORM_RELATIVE if done else reasons.CONVERGED_ITERATING)
 
-        snes.setFunction(evaluate, function)
+        snes.setFunction(evaluate, block.function)
         snes.setConvergenceTest(test)
         solution = PETSc.Vec().createWithArray(x.ravel(), (x.size, None), comm=self._halo.comm)
         with np.errstate(all="ignore"):
             snes.solve(None, solution)
-        snes.setFunction(released, function)
+        snes.setFunction(released, block.function)
         solution.destroy()
-        blocks.combine([1.0, -1.0], [x, update], out=x)
+        blocks.combine([1.0, -1.0], [x, block.update], out=x)
         self._account(progress, x.shape[1])
         failed = ~progress.converged
         # Anderson's method also converges with a Jacobian so stiff that updates hide the error.
@@ -211,17 +222,12 @@ class BlockSolver:
             saved = max(avoidable * (progress.iterations - 1), hoped) + 0.02
             self._waste += saved * columns / blocks.LANES
 
-    def _block_solver(self, columns: int) -> tuple[PETSc.SNES, PETSc.Vec, Array]:
+    def _block_solver(self, columns: int) -> BlockSNES:
         if columns not in self._block_solvers:
-            update = blocks.zeros(self._halo.size, columns)
-            comm = self._halo.comm
-            function = PETSc.Vec().createWithArray(update.ravel(), (update.size, None), comm=comm)
-            snes = PETSc.SNES().create(comm)
-            shared = {k: v for k, v in self._options.given.items() if k in _SHARED_OPTIONS}
-            norms = {"snes_linesearch_norms": "snes_monitor" in shared}
-            with self._options.offered(snes, _TOLERANCES | _BLOCK | norms | shared):
-                snes.setFromOptions()
-            self._block_solvers[columns] = snes, function, update
+            given = {k: v for k, v in self._options.given.items() if k in _SHARED_OPTIONS}
+            self._block_solvers[columns] = BlockSNES(
+                self._halo, columns, self._shared, self._options, _TOLERANCES | given
+            )
         return self._block_solvers[columns]
 
 

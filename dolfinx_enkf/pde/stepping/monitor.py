@@ -18,7 +18,7 @@ _PERIOD = 1024  # steps of a batch between two looks, in a long run
 class Monitor:
     """Audits the fast path, and gives each piece of advice once. Its calls are collective."""
 
-    def __init__(self, problem: Problem, theta: float) -> None:
+    def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._steps = Schedule(_PERIOD)
         self._failures = Schedule(_PERIOD)
@@ -30,11 +30,11 @@ class Monitor:
         ]
         # The greatest value of each of those fields that was looked at, and of its negative.
         self._seen = np.full((len(self._rows), 2), -np.inf)
-        self._advisers: list[Callable[[Problem, advice.Stage], str | None]] = [
-            advice.previous_step_as_rate,
-            functools.partial(advice.missing_storage, theta=theta),
-            advice.unbalanced_constraint,
-        ]
+        self._advisers: list[Callable[[Problem, advice.Stage], str | None]] = []
+        if problem.scheme.implicit == 2:  # a form in u and u_t
+            storage = functools.partial(advice.missing_storage, theta=problem.scheme.theta)
+            self._advisers += [advice.previous_step_as_rate, storage]
+        self._advisers.append(advice.unbalanced_constraint)
 
     def due(self, u: Array, *, first: bool, failed: bool) -> bool:
         """Tell whether to look at a step that starts from the block ``u``.
@@ -60,7 +60,7 @@ class Monitor:
         """Examine one member's stage, and tell whether the fast path, if any, may be trusted.
 
         Args:
-            inputs: Padded blocks of ``u``, ``u_t`` and the parameters.
+            inputs: Padded blocks of the slots and the parameters.
             rate: The derivative of ``u_t`` by ``u``.
             failed: For each member, whether it did not converge.
         """

@@ -8,17 +8,15 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
-from scipy import sparse
 
 from dolfinx_enkf.errors import ConvergenceError
 from dolfinx_enkf.parallel import Array, total, warn
-from dolfinx_enkf.pde.forms.residual import Residual
 from dolfinx_enkf.pde.kernels import blocks
-from dolfinx_enkf.pde.problem import Problem
+from dolfinx_enkf.pde.problem import Problem, weighted
 from dolfinx_enkf.pde.solvers.nonlinear import BlockSolver
 from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.stepping.monitor import Monitor
-from dolfinx_enkf.pde.stepping.theta import ThetaMethod
+from dolfinx_enkf.pde.stepping.stage import Stage, is_implicit
 
 _BATCH = 48  # members in one solve: enough to fill the SIMD registers, few enough for the cache
 _AHEAD = 10  # steps that a batch takes while it is in the cache
@@ -28,51 +26,12 @@ _BOLD = 0.5  # relative change of an unknown beyond which extrapolation is not t
 _DRIFT = 4.0  # the shared Jacobian is dropped when a diagonal entry has changed by this factor
 
 
-class _Stage:
-    """The equations for the stage. Their data are the known terms, ``u_n`` and the parameters."""
-
-    def __init__(self, residual: Residual, rate: float) -> None:
-        self._residual = residual
-        self.rate = rate
-        self._parts = stiffness, mass = residual.stiffness(), residual.mass()
-        self._matrix = blocks.compact(stiffness + rate * mass)
-        self._memory = blocks.compact(-rate * mass)
-        self.diagonal = np.abs(self._matrix.diagonal())
-
-    def serves(self, rate: float) -> bool:
-        """Tell whether neither the step nor the linear terms have changed."""
-        stiffness, mass = self._parts
-        return (
-            math.isclose(self.rate, rate, rel_tol=1e-10)
-            and stiffness is self._residual.stiffness()
-            and mass is self._residual.mass()
-        )
-
-    def known_terms(self, old: Array) -> Array:
-        known = blocks.multiply(self._memory, old)
-        known += self._residual.load()
-        return known
-
-    def residual(self, x: Array, data: Sequence[Array], count: int) -> Array:
-        known, old, *parameters = data
-        out = blocks.multiply(self._matrix, x, plus=known)
-        if self._residual.nonlinear is not None:
-            u_t = None
-            if self._residual.rate_is_nonlinear:
-                u_t = blocks.combine([self.rate, -self.rate], [x, old])
-            self._residual.nonlinear.add([x, u_t, *parameters], out, count)
-        return out
-
-    def jacobian(self, x: Array, data: Sequence[Array]) -> sparse.csr_array:
-        _, old, *parameters = data
-        return self._residual.jacobian([x, self.rate * (x - old), *parameters], 1.0, self.rate)
-
-
 @dataclass(frozen=True)
 class _Step:
-    """One step's equations, and the Dirichlet values at its stage and at its end."""
+    """A step's equations, the weights for its end, and its stage's and end's Dirichlet values."""
 
-    equations: _Stage
+    equations: Stage
+    weights: Array
     middle: Array
     end: Array
 
@@ -81,7 +40,7 @@ class _Step:
 class _Batch:
     """Members that are solved for together, with their parameters as the form sees them."""
 
-    u: Array
+    levels: list[Array]
     parameters: list[Array]
     count: int
     stages: list[Array] = field(default_factory=list)
@@ -93,9 +52,9 @@ class Stepper:
 
     Args:
         problem: The equations.
-        scheme: The time scheme.
         options: For the solver of the stages.
         complete: Expands states at some time, with their slaved fields.
+        divisible: Whether a step that fails may be cut into shorter ones.
 
     Attributes:
         solver: The solver for the stages.
@@ -106,15 +65,17 @@ class Stepper:
     def __init__(
         self,
         problem: Problem,
-        scheme: ThetaMethod,
         options: Options,
         complete: Callable[[Array, float], list[Array]],
+        *,
+        divisible: bool,
     ) -> None:
         self._problem = problem
         self._options = options
-        self._scheme = scheme
+        self._scheme = problem.scheme
+        self._halvings = _HALVINGS if divisible else 0
         self.solver = self._new_solver()
-        self._stage: _Stage | None = None
+        self._stage: Stage | None = None
         self._diagonal = np.zeros(problem.halo.size)
         algebraic = problem.structure.rows(~problem.structure.differential)
         self._algebraic = np.flatnonzero(algebraic)
@@ -122,7 +83,7 @@ class Stepper:
         self.member_steps = 0
         self.why_failed: str | None = None
         self._complete = complete
-        self._monitor = Monitor(problem, scheme.theta)
+        self._monitor = Monitor(problem)
 
     def steps(self, block: Array, times: Array) -> Iterator[Array]:
         """Yield the states at each of the equally spaced ``times[1:]``.
@@ -149,25 +110,21 @@ class Stepper:
         alive = total(self._problem.halo.comm, ~np.isfinite(block).all(axis=0)) == 0
         states = block if alive.all() else block[:, alive]
         batches = self._batches(states, times[0])
-        first = self._problem.layout.slices[0]
-        parameters = states[first.stop :].copy()
+        layout = self._problem.layout
+        stepped = layout.slices[layout.levels - 1].stop
+        parameters = states[stepped:].copy()
         for start, end in pairwise(times):
             states = np.empty(states.shape)
-            states[first.stop :] = parameters
+            states[stepped:] = parameters
             lost = np.zeros(states.shape[1], dtype=bool)
-            step = self._prepare(start, end)
-            for part, batch in batches:
-                old = batch.u
-                while (failed := self._checked_step(batch, step)) is None:
-                    step = self._prepare(start, end)
-                for column in np.flatnonzero(failed).tolist():
-                    saved = self._retry(batch, old, column, start, end)
-                    batch.stages.clear()
-                    step = self._prepare(start, end)
-                    if not (saved or lost.any()):
-                        self.why_failed = self._diagnose(batch, old, column, step)
-                    lost[part][column] = not saved
-                states[first, part] = batch.u[self._problem.layout.rows[0], : batch.count]
+            with self._problem.clock.stepping(start, end):
+                step = self._prepare(start, end)
+                for part, batch in batches:
+                    step = self._advance(batch, step, start, end, lost[part])
+                    for level, rows, own in zip(
+                        batch.levels, layout.rows, layout.slices, strict=False
+                    ):
+                        states[own, part] = level[rows, : batch.count]
             self.member_steps += len(lost)
             if lost.any():
                 alive[np.flatnonzero(alive)[lost]] = False
@@ -175,6 +132,22 @@ class Stepper:
                 parameters = parameters[:, ~lost]
                 batches = self._batches(states, end)
             yield states if alive.all() else _with_gaps(states, alive)
+
+    def _advance(
+        self, batch: _Batch, step: _Step, start: float, end: float, lost: np.ndarray
+    ) -> _Step:
+        """Take one step, and mark the members that are lost. Return the step for the next batch."""
+        old = batch.levels
+        while (failed := self._checked_step(batch, step)) is None:
+            step = self._prepare(start, end)
+        for column in np.flatnonzero(failed).tolist():
+            saved = self._retry(batch, old, column, start, end)
+            batch.stages.clear()
+            step = self._prepare(start, end)
+            if not (saved or lost.any()):
+                self.why_failed = self._diagnose(_alone(batch, old, column), step)
+            lost[column] = not saved
+        return step
 
     def _batches(self, states: Array, time: float) -> list[tuple[slice, _Batch]]:
         problem = self._problem
@@ -185,17 +158,18 @@ class Stepper:
                 with suppress(ConvergenceError):  # the step itself will then say what is wrong
                     state = self._complete(states[:, part], time)
             count = part.stop - part.start
-            batches.append((part, _Batch(state[0], problem.layout.physical(state), count)))
+            levels = state[: problem.layout.levels]
+            batches.append((part, _Batch(levels, problem.layout.physical(state), count)))
         return batches
 
     def _prepare(self, start: float, end: float) -> _Step:
         problem = self._problem
-        rate = self._scheme.rate(end - start)
+        weights = self._scheme.inputs(end - start)
         at_stage = at_end = problem.boundary_values(end)
-        if not problem.autonomous:
+        if not problem.autonomous and self._scheme.theta < 1:
             at_stage = problem.boundary_values(self._scheme.stage_time(start, end))
-        if self._stage is None or not self._stage.serves(rate):
-            self._stage = _Stage(problem.residual, rate)
+        if self._stage is None or not self._stage.serves(weights):
+            self._stage = Stage(problem.residual, weights)
         # A Jacobian that is far too stiff gives tiny updates, which would pass for convergence.
         old = self._diagonal
         new = self._stage.diagonal
@@ -203,22 +177,22 @@ class Stepper:
         if problem.halo.comm.allreduce(bool(drifted)):
             self._diagonal = new
             self.solver.forget()
-        return _Step(self._stage, at_stage, at_end)
+        return _Step(self._stage, self._scheme.end(end - start), at_stage, at_end)
 
     def _checked_step(self, batch: _Batch, step: _Step) -> np.ndarray | None:
         """Take a step and return which members failed, or undo it if the fast path was wrong."""
-        old = batch.u
+        old = batch.levels
         first = not batch.stages
         failed = self._step(self.solver, batch, step)
-        if self._monitor.due(old, first=first, failed=bool(failed.any())):
+        if self._monitor.due(old[0], first=first, failed=bool(failed.any())):
             self._warn_of_unread_options()
-            rate = step.equations.rate
+            weights = step.equations.weights
             x = batch.stages[-1]
-            x = np.where(np.isfinite(x), x, old)
+            x = np.where(np.isfinite(x), x, old[0])
             with np.errstate(all="ignore"):
-                inputs = [x, blocks.combine([rate, -rate], [x, old]), *batch.parameters]
-            if not self._monitor.check(inputs, rate, failed):
-                batch.u = old
+                inputs = [*(weighted(row, [x, *old]) for row in weights), *batch.parameters]
+            if not self._monitor.check(inputs, weights[-1, 0], failed):
+                batch.levels = old
                 batch.stages = []
                 self.solver.forget()
                 return None
@@ -230,25 +204,26 @@ class Stepper:
             message = f"PETSc did not read {names} in petsc_options: misspelt, or of another solver"
             warn(self._problem.halo.comm, message, UserWarning)
 
-    def _diagnose(self, batch: _Batch, old: Array, column: int, step: _Step) -> str | None:
-        old, *parameters = (blocks.padded(x[:, [column]]) for x in (old, *batch.parameters))
+    def _diagnose(self, alone: _Batch, step: _Step) -> str | None:
         with np.errstate(all="ignore"):
-            x = self._problem.impose(old.copy(), self._on_boundary(old, step))
-            data = [step.equations.known_terms(old), old, *parameters]
-        return self.solver.unknowns.why_unsolvable(step.equations, x, data)
+            x = self._problem.impose(alone.levels[0].copy(), self._on_boundary(alone, step)[0])
+            data = step.equations.data(alone.levels, alone.parameters, 1)
+        return self.solver.why_unsolvable(step.equations, x, data)
 
-    def _on_boundary(self, old: Array, step: _Step) -> Array:
-        """Return the stage's values with which the end of the step meets the conditions.
+    def _on_boundary(self, batch: _Batch, step: _Step) -> tuple[Array, Array]:
+        """Return the stage's values with which the step's end meets the conditions, and the end's.
 
         Algebraic fields have no past, and meet them at the stage.
         """
-        fixed = self._scheme.stage(old[self._problem.fixed], step.end)
-        return np.where(self._fixed_algebraic, step.middle, fixed)
+        of_members = self._problem.boundary.of_members
+        middle, end = (of_members(x, batch.parameters) for x in (step.middle, step.end))
+        fixed = self._scheme.stage(batch.levels[0][self._problem.fixed], end)
+        return np.where(self._fixed_algebraic, middle, fixed), end
 
     def _step(self, solver: BlockSolver, batch: _Batch, step: _Step) -> np.ndarray:
         problem = self._problem
-        old = batch.u
-        fixed = self._on_boundary(old, step)
+        old = batch.levels[0]
+        fixed, at_end = self._on_boundary(batch, step)
         known = batch.stages[-_HISTORY:]
         warm = bool(known) and problem.autonomous
         with np.errstate(all="ignore"):  # the solver finds the members that overflow
@@ -256,29 +231,34 @@ class Stepper:
             if batch.since_strain < len(known):  # a bold guess could lead to another solution
                 np.copyto(x, known[-1], where=np.abs(x - known[-1]) > _BOLD * np.abs(known[-1]))
             x = problem.impose(x, fixed)
-            data = [step.equations.known_terms(old), old, *batch.parameters]
+            data = step.equations.data(batch.levels, batch.parameters, batch.count)
             safe = functools.cache(lambda: problem.impose(blocks.combine([1.0], [old]), fixed))
             failed = solver.solve(step.equations, x, data, batch.count, safe, warm=warm)
-            new = blocks.combine(self._scheme.end_weights, [x, old])
-        batch.u = problem.impose(new, step.end)
+            batch.levels = [weighted(row, [x, *batch.levels]) for row in step.weights]
+        problem.impose(batch.levels[0], at_end)
         batch.stages = [*known, x][-_HISTORY:]
         batch.since_strain = 0 if solver.strained else batch.since_strain + 1
         # Algebraic rows are only ever a first guess, and must not swing about a poor one.
         if not known:
-            batch.u[self._algebraic] = x[self._algebraic]
+            batch.levels[0][self._algebraic] = x[self._algebraic]
         return failed
 
-    def _retry(self, batch: _Batch, old: Array, column: int, start: float, end: float) -> bool:
+    def _retry(
+        self, batch: _Batch, old: list[Array], column: int, start: float, end: float
+    ) -> bool:
         """Redo one member's step in shorter ones, and tell whether that worked."""
-        u, *parameters = (blocks.padded(x[:, [column]]) for x in (old, *batch.parameters))
-        for halvings in range(1, _HALVINGS + 1):
-            alone = _Batch(u, parameters, 1)
-            steps = pairwise(np.linspace(start, end, 2**halvings + 1))
+        for halvings in range(1, self._halvings + 1):
+            alone = _alone(batch, old, column)
+            times = np.linspace(start, end, 2**halvings + 1)
             self._spare.forget()
-            if not any(self._step(self._spare, alone, self._prepare(*step))[0] for step in steps):
-                batch.u[:, column] = alone.u[:, 0]
-                batch.u[:, batch.count :] = batch.u[:, [batch.count - 1]]
-                return True
+            with self._problem.clock.stepping(times[0], times[1]):
+                steps = (self._prepare(*step) for step in pairwise(times))
+                if any(self._step(self._spare, alone, step)[0] for step in steps):
+                    continue
+            for level, own in zip(batch.levels, alone.levels, strict=True):
+                level[:, column] = own[:, 0]
+                level[:, batch.count :] = level[:, [batch.count - 1]]
+            return True
         return False
 
     @functools.cached_property
@@ -287,8 +267,15 @@ class Stepper:
 
     def _new_solver(self) -> BlockSolver:
         every_field = np.ones_like(self._problem.structure.differential)
-        rough = self._problem.residual.nonlinear is not None
+        rough = is_implicit(self._problem.residual)
         return self._problem.solver(every_field, self._options, rough=rough)
+
+
+def _alone(batch: _Batch, levels: Sequence[Array], column: int) -> _Batch:
+    own, parameters = (
+        [blocks.padded(x[:, [column]]) for x in xs] for xs in (levels, batch.parameters)
+    )
+    return _Batch(own, parameters, 1)
 
 
 def _with_gaps(states: Array, alive: np.ndarray) -> Array:

@@ -2,8 +2,12 @@
 
 import functools
 from collections.abc import Sequence
+from types import SimpleNamespace
+
+from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from dolfinx_enkf.parallel import Array, total
@@ -17,12 +21,13 @@ class Basis:
     changes: its methods return new ones.
 
     Args:
-        modes: Columns that are orthonormal in ``inner``.
+        modes: Columns that are orthonormal in ``inner``. A BV is kept, and an array copied.
         inner: The inner product.
         sizes: How many modes each reduced level uses, finest first. By default one level uses all.
 
     Attributes:
-        modes: This rank's rows of the modes, as a block.
+        vectors: The modes as PETSc vectors, or ``None`` if there are none.
+        modes: A NumPy view of this rank's rows of them.
 
     Example:
         >>> class Constants(da.Surrogate):
@@ -34,31 +39,23 @@ class Basis:
     """
 
     def __init__(
-        self, modes: Array, inner: InnerProduct, sizes: Sequence[int] | None = None
+        self, modes: Array | SLEPc.BV, inner: InnerProduct, sizes: Sequence[int] | None = None
     ) -> None:
         self.inner = inner
-        self.size = modes.shape[1]
+        self.vectors = modes if isinstance(modes, SLEPc.BV) else _vectors(inner, modes)
+        self.modes = np.zeros((inner.size, 0)) if self.vectors is None else _view(self.vectors)
+        self.size = self.modes.shape[1]
         self.sizes = (self.size,) if sizes is None else tuple(int(size) for size in sizes)
-        self.modes = np.ascontiguousarray(modes)
 
     @classmethod
     def spanning(
         cls, columns: Array, inner: InnerProduct, sizes: Sequence[int] | None = None
     ) -> "Basis":
         """Orthonormalise independent columns, keeping the span of the first few for any few."""
-        if not columns.shape[1]:
-            return cls(columns, inner, sizes)
-        vectors = _as_vectors(columns, inner)
-        vectors.orthogonalize()
-        matrix = vectors.getMat()
-        modes = np.array(matrix.getDenseArray(readonly=True), order="C")
-        vectors.restoreMat(matrix)
-        return cls(modes, inner, sizes)
-
-    @functools.cached_property
-    def vectors(self) -> SLEPc.BV | None:
-        """The modes as PETSc vectors, or ``None`` if there are none. First use is collective."""
-        return _as_vectors(self.modes, self.inner) if self.size else None
+        basis = cls(columns, inner, sizes)
+        if basis.vectors is not None:
+            basis.vectors.orthogonalize()
+        return basis
 
     @functools.cached_property
     def dual(self) -> Array:
@@ -74,20 +71,36 @@ class Basis:
         if not new.shape[1]:
             return self
         new = self.inner.orthonormalised(new - self.modes @ self.project(new))
-        modes = np.hstack([self.modes, new])
-        return Basis(modes, self.inner, (modes.shape[1], *self.sizes[1:]))
+        vectors = _vectors(self.inner, self.modes, new)
+        return Basis(vectors, self.inner, (self.size + new.shape[1], *self.sizes[1:]))
 
     def combined(self, coordinates: Array, sizes: Sequence[int]) -> "Basis":
         """Return the basis whose modes have these orthonormal coordinates in this one."""
-        return Basis(self.modes @ coordinates, self.inner, sizes)
+        if self.vectors is None or not coordinates.shape[1]:
+            return Basis(np.zeros((self.inner.size, 0)), self.inner, sizes)
+        vectors = self.vectors.duplicateResize(coordinates.shape[1])
+        array = np.asfortranarray(coordinates)
+        small = PETSc.Mat().createDense(array.shape, array=array, comm=MPI.COMM_SELF)
+        vectors.mult(1.0, 0.0, self.vectors, small)
+        small.destroy()
+        return Basis(vectors, self.inner, sizes)
 
 
-def _as_vectors(columns: Array, inner: InnerProduct) -> SLEPc.BV:
+def _vectors(inner: InnerProduct, *pieces: Array) -> SLEPc.BV | None:
+    """Return a BV that holds the columns of some blocks. SLEPc has no empty one."""
+    if not (count := sum(piece.shape[1] for piece in pieces)):
+        return None
     vectors = SLEPc.BV().create(inner.comm)
     vectors.setType(SLEPc.BV.Type.MAT)
-    vectors.setSizes((inner.size, None), columns.shape[1])
+    vectors.setSizes((inner.size, None), count)
     vectors.setMatrix(inner.petsc, False)
-    matrix = vectors.getMat()
-    matrix.getDenseArray()[...] = columns
-    vectors.restoreMat(matrix)
+    np.concatenate(pieces, axis=1, out=_view(vectors))
     return vectors
+
+
+def _view(vectors: SLEPc.BV) -> Array:
+    """Return a BV's own memory as an array, which keeps the BV alive for as long as any view is."""
+    matrix = vectors.getMat()
+    interface = matrix.getDenseArray().__array_interface__
+    vectors.restoreMat(matrix)
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=vectors))

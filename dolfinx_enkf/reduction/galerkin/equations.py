@@ -1,15 +1,18 @@
 r"""The Galerkin model of a user's form, expanded about a guide trajectory.
 
-With :math:`\delta` the coordinates' deviation from the guide, the stage of each step solves
+With :math:`\delta` the stage's deviation from the guide and :math:`\delta_n` that of the state
+before it, each step solves
 
-.. math:: \bar R + S \delta - \alpha M \delta_n + \rho(\delta) = 0, \quad \alpha = 1 / (\theta h),
+.. math:: \bar R + S \delta - M \delta_n + \rho(\delta, \delta_n) = 0,
 
 where :math:`\bar R` is the guide's residual, :math:`S` its Jacobian and :math:`\rho` the nonlinear
 remainder. The Jacobian may be interpolated in time, and then the remainder holds what that misses.
 Nothing is approximated until a caller leaves out or hyper-reduces the remainder.
 """
 
+import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -19,10 +22,10 @@ from scipy import sparse
 
 from dolfinx_enkf.parallel import Array, Groups, Indices, together, total
 from dolfinx_enkf.pde.kernels import blocks
-from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.pde.solvers.anderson import Anderson
 from dolfinx_enkf.reduction.galerkin.frame import Frame
 from dolfinx_enkf.reduction.galerkin.projected import Expansion, Point, ProjectedTerm
+from dolfinx_enkf.reduction.galerkin.spaces import spaces_for
 
 _ITERATIONS = 25
 _KNOTS = 3  # Jacobians to interpolate ...
@@ -36,74 +39,87 @@ class Remainder:
     term: ProjectedTerm
     expansions: Sequence[Expansion]
 
-    def __call__(self, step: int, point: Point, change: Array, rate: Array) -> Array:
+    def __call__(self, step: int, point: Point, changes: Sequence[Array]) -> Array:
         """Return what the term has beyond its expansion. The time must be set."""
         expansion = self.expansions[step]
-        return self.term(point, change, rate) - expansion.value - expansion.slope(change, rate)
+        return self.term(point, changes) - expansion.value - expansion.slope(changes)
 
 
 class Galerkin:
     """A model on the modes and times of a frame. The groups share out the work of building it.
 
     Args:
-        frame: The modes and times. Its model must be a :class:`~dolfinx_enkf.Model`.
+        frame: The modes and times. Its model must have a weak form.
         budget: The mean squared error that the approximations may add to a path.
-        mean: The coordinates of a typical member, as a column. By default zero.
+        guide: The frame's coordinates near the members' mean, with a row for each time.
+        mean: Those of a typical member at the start, as a column. By default zero.
 
     Attributes:
-        test: The test modes.
-        guide: Coordinates at each time. It and the rest are set by :meth:`expand_about`.
-        inverses: ``S⁻¹`` at each step.
+        spaces: The trial and test modes, in whose coordinates paths are given.
+        guide: Those coordinates at each time.
+        inverses: ``S⁻¹`` at each step. It and the rest are set by :meth:`expand_about`.
         exact: The remainder as integrated over the whole mesh, or ``None`` if the model is linear.
     """
 
-    def __init__(self, frame: Frame, budget: float, mean: Array | None = None) -> None:
-        model = frame.model
-        basis = frame.basis
-        size = frame.size
-        assert isinstance(model, Model)
-        self.model = model
+    def __init__(
+        self, frame: Frame, budget: float, guide: Array, mean: Array | None = None
+    ) -> None:
+        assert frame.model.weak_form is not None
+        self.problem = problem = frame.model.weak_form.problem
         self.groups = frame.groups
-        self.size = size
         self.steps = frame.steps
         self.budget = budget
+        self.spaces = spaces = spaces_for(frame, guide, mean, budget)
+        self.size = spaces.size
+        self.guide = spaces.along(guide)
         self._own_steps = frame.groups.share(frame.steps)
-        self._step = (frame.times[-1] - frame.times[0]) / self.steps
-        self._scheme = model.scheme
-        self._alpha = self._scheme.rate(self._step)
-        self._trial, self.test = _trial_and_test(model, frame, mean)
-        with together(self.groups.peers):
-            self._origins = _origins(model, frame)
-        self._rows = np.flatnonzero(self.test.any(axis=1))
-        rows = slice(model.layout.slices[0].stop, None)  # parameters obey p_t = 0
-        self._at_rest = total(model.comm, basis.dual[rows, :size].T @ basis.modes[rows, :size])
-        self._alone = Groups(model.comm, model.comm)
-        self._projections: dict[str, tuple[sparse.csr_array, Array]] = {}
-        self._inverted: tuple[Array, Array, Array] | None = None  # a linear model's steps share it
+        self._inputs = problem.scheme.inputs(frame.step)
+        self._ends = problem.scheme.end(frame.step)
+        # How far an error of the stage moves the end of its step, beside that of the theta method:
+        moved = spaces.measured(np.vstack([x * np.eye(self.size) for x in self._ends[:, 0]]))
+        self._gain = 1.0 if problem.scheme.levels == 1 else float(np.linalg.norm(moved, 2))
+        self._rows = np.flatnonzero(spaces.test.any(axis=1))
+        self._alone = Groups(frame.model.comm, frame.model.comm)
+        self._projections: dict[int, tuple[sparse.csr_array, Array]] = {}
+        self._inverted: tuple[list[Array], Array] | None = None  # a linear model's steps share it
         self.exact: Remainder | None = None
-        if model.problem.autonomous:  # so every group needs the same matrices
-            self._projected("stiffness", model.problem.residual.stiffness(), self.groups)
-            self._projected("mass", model.problem.residual.mass(), self.groups)
+        if problem.autonomous:  # so every group needs the same matrices
+            for slot in range(problem.scheme.slots):
+                self._projected(slot, self.groups)
 
     @property
     def interpolates(self) -> bool:
         """Whether the Jacobian is exact at only some of the steps."""
         return len(self._knots) < self.steps
 
+    def deviations(self, coordinates: Array) -> Array:
+        """Return the start of a path, given the frame's coordinates of some members."""
+        return self.spaces.into(coordinates) - self.guide[0, :, None]
+
+    def coordinates(self, path: Array) -> Array:
+        """Return the frame's coordinates at every time of a path, which is overwritten."""
+        path += self.guide[:, :, None]
+        with np.errstate(all="ignore"):  # a member that is lost stays so
+            return self.spaces.back(path)
+
     def expand_about(self, guide: Array, *, interpolate: bool = False) -> None:
-        """Build each step's linear model about ``guide``, which has a row for each time."""
-        self.guide, size = guide, self.size
+        """Build each step's linear model about ``guide``, which is like :attr:`guide`."""
+        size = self.size
+        self.guide = guide
         self._knots = _knots(self.steps) if interpolate else np.arange(self.steps)
-        self._points = self._lifted(guide)
-        if self.model.problem.residual.nonlinear is not None:
+        self._stages = self._stage_of(guide[:-1].T, guide[1:].T).T
+        # The guide's rates need not be those that the scheme gives its steps.
+        self._defects = self._end(self._stages.T, guide[:-1].T).T - guide[1:]
+        self._points = self.spaces.points(self._stages, guide[:-1])
+        if self.problem.residual.nonlinear is not None:
             term = self.exact.term if self.exact else self._term(None)
             self.exact = self._expanded(term, self.groups)
-        built = np.empty((len(self._own_steps), size, 2 * size + 1))
+        built = np.empty((len(self._own_steps), size, size + guide.shape[1] + 1))
         with together(self.groups.peers), np.errstate(all="ignore"):
             for out, step in zip(built, self._own_steps, strict=True):
                 out[...] = self._linear_step(step)
         built = self.groups.stack(built)
-        self.inverses, self._memories, self._drifts = np.split(built, [size, 2 * size], axis=2)
+        self.inverses, self._memories, self._drifts = np.split(built, [size, -1], axis=2)
 
     def sampled(self, rule: tuple[Indices, Array]) -> Remainder:
         """Return the remainder as integrated over the weighted entities of ``rule``."""
@@ -118,7 +134,7 @@ class Galerkin:
         """
         path = np.empty((self.steps + 1, *start.shape))
         path[0] = start
-        corrections = [np.zeros(start.shape)] * 2
+        corrections = [np.zeros((self.size, start.shape[1]))] * 2
         with np.errstate(all="ignore"):
             for step, (old, new) in enumerate(pairwise(path)):
                 stage = self._memories[step] @ old + self._drifts[step]
@@ -127,14 +143,14 @@ class Galerkin:
                     solved = self._solve(step, remainder, old, stage, stage + guess)
                     corrections = [corrections[1], solved - stage]
                     stage = solved
-                new[...] = self._scheme.end(stage, old)
+                new[...] = self._end(stage, old)
+                new[self.size :] += self._defects[step, self.size :, None]
         return path
 
-    def stage(self, path: Array, step: int) -> tuple[Point, Array, Array]:
-        """Go to a step's stage. Return the guide there, and a path's deviation and its rate."""
-        old = path[step]
-        new = path[step + 1]
-        return self._go_to(step), self._scheme.stage(old, new), (new - old) / self._step
+    def stage(self, path: Array, step: int) -> tuple[Point, list[Array]]:
+        """Go to a step's stage. Return the guide there, and a path's deviation in each slot."""
+        stage = self._stage_of(path[step], path[step + 1])
+        return self._go_to(step), self._combined(self._inputs, stage, path[step])
 
     def error_of(self, path: Array, used: Remainder | None) -> float:
         """Estimate the mean squared error that a path owes to how its remainder was evaluated."""
@@ -153,50 +169,55 @@ class Galerkin:
         assert exact is not None
 
         def missed(step: int) -> Array:
-            point, change, rate = self.stage(path, step)
-            slope = exact.term.slope(point, change, rate)
-            return slope - exact.expansions[step].slope(change, rate)
+            point, changes = self.stage(path, step)
+            return exact.term.slope(point, changes) - exact.expansions[step].slope(changes)
 
         return self._error_from(missed, path.shape[2])
 
     def _error_from(self, missed: Callable[[int], Array], members: int) -> float:
         """Carry what each step's equations missed along the linear model; return the worst."""
         defects = np.empty((len(self._own_steps), self.size, members))
-        error = np.zeros((self.size, members))
+        error = np.zeros((self.guide.shape[1], members))
         worst = 0.0
         with np.errstate(all="ignore"):
             with together(self.groups.peers):
                 for defect, step in zip(defects, self._own_steps, strict=True):
                     defect[...] = self.inverses[step] @ missed(step)
             for memory, defect in zip(self._memories, self.groups.stack(defects), strict=True):
-                error = self._scheme.end(memory @ error + defect, error)
-                worst = np.maximum(worst, np.vdot(error, error) / members)
+                error = self._end(memory @ error + defect, error)
+                felt = self.spaces.measured(error)
+                worst = np.maximum(worst, np.vdot(felt, felt) / members)
         return float(np.nan_to_num(worst, nan=np.inf, posinf=np.inf))
 
+    def _combined(self, weights: Array, stage: Array, old: Array) -> list[Array]:
+        """Apply some of the scheme's weights to a stage and to the levels before it."""
+        terms = [stage, *np.split(old, weights.shape[1] - 1)]
+        return [
+            functools.reduce(np.add, (w * x for w, x in zip(row, terms, strict=True) if w))
+            for row in weights
+        ]
+
+    def _end(self, stage: Array, old: Array) -> Array:
+        levels = self._combined(self._ends, stage, old)
+        return levels[0] if len(levels) == 1 else np.vstack(levels)
+
+    def _stage_of(self, old: Array, new: Array) -> Array:
+        return self.problem.scheme.stage(old[: self.size], new[: self.size])
+
     def _term(self, rule: tuple[Indices, Array] | None) -> ProjectedTerm:
-        return ProjectedTerm(self.model, self._trial, self.test, rule)
+        spaces = self.spaces
+        return ProjectedTerm(self.problem, spaces.trial, spaces.test, spaces.tested, rule)
 
     def _go_to(self, step: int) -> Point:
-        self.model.problem.set_time(self._points[step].time)
+        self.problem.set_time(self._points[step].time)
         return self._points[step]
-
-    def _lifted(self, guide: Array) -> list[Point]:
-        """Return the guide's full-order state at the stage of each step."""
-        (of_u, *of_parameters) = self._trial
-        stages = self._scheme.stage(guide[:-1], guide[1:])
-        both = np.vstack([stages, np.diff(guide, axis=0) / self._step]) @ of_u.T
-        lifted = [*np.split(both, 2), *(stages @ modes.T for modes in of_parameters)]
-        return [
-            Point(origin.time, [x + y[step] for x, y in zip(origin.inputs, lifted, strict=True)])
-            for step, origin in enumerate(self._origins)
-        ]
 
     def _expanded(self, term: ProjectedTerm, groups: Groups) -> Remainder:
         """Expand a term at every step, from its derivatives at the knots."""
         steps = groups.share(self.steps)
         modes = groups.share(self.size)
         values = np.empty((len(steps), self.size, 1))
-        derivatives = np.empty((len(modes), len(self._knots), term.order, self.size))
+        derivatives = np.empty((len(modes), len(self._knots), len(term.slots), self.size))
         with together(groups.peers), np.errstate(all="ignore"):
             for value, step in zip(values, steps, strict=True):
                 value[...] = term.value(self._go_to(step))
@@ -206,49 +227,51 @@ class Galerkin:
         derivatives = np.ascontiguousarray(np.moveaxis(groups.stack(derivatives), 0, -1))
         if self.interpolates:
             derivatives = np.tensordot(_lagrange(self._knots, self.steps), derivatives, axes=1)
-        return Remainder(term, [Expansion(x, *y) for x, y in zip(values, derivatives, strict=True)])
+        slopes = (dict(zip(term.slots, by_slot, strict=True)) for by_slot in derivatives)
+        return Remainder(term, list(map(Expansion, values, slopes)))
 
     def _linear_step(self, step: int) -> Array:
-        """Return ``S⁻¹``, ``α S⁻¹ M`` and ``-S⁻¹ R̄``, side by side."""
-        model = self.model
-        residual = self.model.problem.residual
+        """Return ``S⁻¹``, ``S⁻¹ M`` and ``-S⁻¹ R̄``, side by side."""
+        residual = self.problem.residual
+        spaces = self.spaces
         point = self._go_to(step)
-        linear = residual.stiffness() @ point.inputs[0] + residual.mass() @ point.inputs[1]
-        value = total(model.comm, self.test.T @ (linear[:, None] + residual.load()))
-        value += self._at_rest @ (self.guide[step + 1] - self.guide[step])[:, None] / self._step
-        stiffness = self._projected("stiffness", residual.stiffness(), self._alone)
-        mass = self._projected("mass", residual.mass(), self._alone)
+        pairs = zip(residual.linear, point.inputs, strict=False)
+        linear = np.sum([matrix() @ x for matrix, x in pairs], axis=0)
+        value = total(self.groups.mesh, spaces.test.T @ (linear[:, None] + residual.load()))
+        value += spaces.at_rest @ (self._stages[step] - self.guide[step, : self.size])[:, None]
+        slopes = [self._projected(slot, self._alone) for slot in range(residual.slots)]
         if self.exact is not None:
             expansion = self.exact.expansions[step]
             value = value + expansion.value
-            stiffness = stiffness + expansion.by_state
-            mass = mass if expansion.by_rate is None else mass + expansion.by_rate
-        if self._inverted is None or not (
-            self._inverted[0] is stiffness and self._inverted[1] is mass
-        ):
-            self._inverted = stiffness, mass, self._invert(stiffness, mass + self._at_rest)
-        both = self._inverted[2]
+            for slot, slope in expansion.slopes.items():
+                slopes[slot] = slopes[slot] + slope
+        if self._inverted is None or not all(map(operator.is_, self._inverted[0], slopes)):
+            self._inverted = slopes, self._invert(slopes)
+        both = self._inverted[1]
         return np.hstack([both, -both[:, : self.size] @ value])
 
-    def _invert(self, stiffness: Array, mass: Array) -> Array:
+    def _invert(self, slopes: Sequence[Array]) -> Array:
+        by_stage, *by_levels = np.tensordot(self._inputs.T, slopes, axes=1)
+        by_levels[0] -= self.spaces.at_rest
         try:
-            inverse = np.linalg.inv(stiffness + self._alpha * mass)
+            inverse = np.linalg.inv(by_stage + self.spaces.at_rest)
         except np.linalg.LinAlgError:  # its members become NaN, and take full-order steps instead
-            inverse = np.full(mass.shape, np.nan)
-        return np.hstack([inverse, self._alpha * inverse @ mass])
+            inverse = np.full(by_stage.shape, np.nan)
+        return np.hstack([inverse, -inverse @ np.hstack(by_levels)])
 
-    def _projected(self, name: str, matrix: sparse.csr_array, groups: Groups) -> Array:
-        if name not in self._projections or self._projections[name][0] is not matrix:
+    def _projected(self, slot: int, groups: Groups) -> Array:
+        matrix = self.problem.residual.linear[slot]()
+        if slot not in self._projections or self._projections[slot][0] is not matrix:
             rows = self._rows[groups.part(len(self._rows))]
-            image = blocks.multiply(matrix[rows], self._trial[0])
-            self._projections[name] = matrix, total(groups.world, self.test[rows].T @ image)
-        return self._projections[name][1]
+            image = blocks.multiply(matrix[rows], self.spaces.trial[0])
+            self._projections[slot] = matrix, total(groups.world, self.spaces.test[rows].T @ image)
+        return self._projections[slot][1]
 
     def _solve(self, step: int, remainder: Remainder, old: Array, linear: Array, x: Array) -> Array:
         """Iterate on the remainder. Each member stops as it converges, whatever the others do."""
         point = self._go_to(step)
-        round_off = 1e-13 * float(np.linalg.norm(self.guide[step]))
-        tolerance = max(0.25 * math.sqrt(self.budget) / self.steps, round_off)
+        round_off = 1e-13 * float(np.linalg.norm(self._stages[step]))
+        tolerance = max(0.25 * math.sqrt(self.budget) / (self.steps * self._gain), round_off)
         anderson = Anderson()
         previous = np.zeros(x.shape[1])
         active = np.isfinite(x).all(axis=0)
@@ -257,7 +280,7 @@ class Galerkin:
                 break
             change = x[:, active]
             update = np.zeros(x.shape)
-            rest = remainder(step, point, change, self._alpha * (change - old[:, active]))
+            rest = remainder(step, point, self._combined(self._inputs, change, old[:, active]))
             update[:, active] = change - linear[:, active] + self.inverses[step] @ rest
             sizes = np.linalg.norm(update, axis=0)
             rates = np.clip(np.nan_to_num(sizes / previous, nan=0.5, posinf=0.5), 0.01, 0.5)
@@ -283,43 +306,3 @@ def _lagrange(knots: Indices, steps: int) -> Array:
     """Return the weights, by step and knot, of the polynomial through the knots."""
     powers = np.polynomial.chebyshev.chebvander(np.linspace(-1, 1, steps), len(knots) - 1)
     return np.asarray(powers @ np.linalg.inv(powers[knots]))
-
-
-def _origins(model: Model, frame: Frame) -> list[Point]:
-    """Return the state that zero coordinates stand for, at the stage of each step."""
-    points: list[Point] = []
-    for (start, end), (old, new) in zip(
-        pairwise(frame.times), pairwise(frame.offsets), strict=True
-    ):
-        time = model.scheme.stage_time(start, end)
-        if not points or not model.problem.autonomous:
-            u, *parameters = model.constraints.complete(model.scheme.stage(old, new), time)
-            rate = model.layout.expand((new - old) / (end - start))[0]
-            inputs = [x[:, 0].copy() for x in (u, rate, *parameters)]
-        points.append(Point(time, inputs))
-    return points
-
-
-def _trial_and_test(model: Model, frame: Frame, mean: Array | None) -> tuple[list[Array], Array]:
-    """Return the modes with their slaved fields, in each space, and the test modes."""
-    basis = frame.basis
-    size = frame.size
-    groups = frame.groups
-    time = frame.times[0]
-    modes = basis.modes[:, :size]
-    layout = model.layout
-    constraints = model.constraints
-    if constraints.has_multipliers or constraints.has_slaves:
-        # A mode that came from a tiny residual meets the constraints only roughly.
-        with together(groups.peers):
-            mine = model.constrain_changes(modes[:, groups.part(size)])
-            expanded = constraints.complete(mine, time, changes=True)
-        trial = [np.ascontiguousarray(groups.gather(x[:, : mine.shape[1]])) for x in expanded]
-    else:
-        trial = [np.ascontiguousarray(x[:, :size]) for x in layout.expand(modes)]
-    # Weight the equations so that their time derivatives add up to the basis's inner product.
-    model.problem.set_time(time)
-    weights = np.zeros((layout.halos[0].size, 1))
-    capacities = model.capacities_at(frame.offsets[0] + (0.0 if mean is None else modes @ mean))
-    weights[layout.rows[0], 0] = basis.inner.weights[layout.slices[0]] / capacities
-    return trial, layout.halos[0].forward(weights) * ~model.problem.fixed[:, None] * trial[0]

@@ -4,21 +4,22 @@ import logging
 import math
 import weakref
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
+from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.pde.stepping.schedule import Schedule
 from dolfinx_enkf.reduction.galerkin.equations import Galerkin, Remainder
 from dolfinx_enkf.reduction.galerkin.frame import Frame
 from dolfinx_enkf.reduction.galerkin.hyper import hyper_reduce
+from dolfinx_enkf.reduction.galerkin.spaces import stage_inputs
 from dolfinx_enkf.stages import Stopwatch
 
 logger = logging.getLogger("dolfinx_enkf")
-_TOLD: weakref.WeakSet[Model] = weakref.WeakSet()
-_AUDITS: weakref.WeakKeyDictionary[Model, Schedule] = weakref.WeakKeyDictionary()
+_TOLD: weakref.WeakSet[Dynamics] = weakref.WeakSet()
+_AUDITS: weakref.WeakKeyDictionary[Dynamics, Schedule] = weakref.WeakKeyDictionary()
 _AUDIT_PERIOD = 128  # reduced forecasts between two audits of the fast path
 
 PROBES = 16  # members on which an approximation is trained, and as many more to check it
@@ -60,17 +61,17 @@ class ReducedModel:
         frame = self.frame
         galerkin = self.galerkin
         apart = 0
-        with self.watch("reduced training"):
+        with self.watch("reduced training"), frame.stepping():
             if galerkin and control and not _serves(galerkin, self.remainder, control[1]):
                 apart = control[0]
-        with self.watch("reduced steps"), together(frame.groups.peers):
+        with self.watch("reduced steps"), together(frame.groups.peers), frame.stepping():
             if galerkin is None:
                 return frame.full_order_path(start)
-            near, far = np.hsplit(start - galerkin.guide[0, :, None], [start.shape[1] - apart])
+            near, far = np.hsplit(galerkin.deviations(start), [start.shape[1] - apart])
             path = galerkin.advance(near, self.remainder)
             if apart:
                 path = np.concatenate([path, galerkin.advance(far, galerkin.exact)], axis=2)
-            path += galerkin.guide[:, :, None]
+            path = galerkin.coordinates(path)
             if (failed := ~np.isfinite(path[-1]).all(axis=0)).any():
                 path[:, :, failed] = frame.full_order_path(start[:, failed])
         return path
@@ -103,7 +104,7 @@ class ReducedForecast:
             guide: Coordinates near the mean's at each time, as rows, if any are known.
             members: How many members it is to advance, in all groups.
         """
-        with self.watch("reduced training"):
+        with self.watch("reduced training"), self.frame.stepping():
             if not self._has_galerkin_model():
                 return ReducedModel(self.frame, None, None, "full order", self.watch)
             choice = self._choose(probes, mean, guide, members * self.frame.steps)
@@ -119,12 +120,12 @@ class ReducedForecast:
             with together(self.frame.groups.peers):
                 guide = np.nan_to_num(self.frame.full_order_path(mean)[:, :, 0])
         self._audit(guide)
-        galerkin = Galerkin(self.frame, _SHARE * self.tolerance, mean)
-        error = _expand(galerkin, guide, probes[:, :PROBES], mean)
+        galerkin = Galerkin(self.frame, _SHARE * self.tolerance, guide, mean)
+        error = _expand(galerkin, probes[:, :PROBES], mean)
         if error <= galerkin.budget:
             return galerkin, None, "linear"
         if work >= _LEAST_WORK and probes.shape[1] == 2 * PROBES:
-            training, checking = np.hsplit(probes - galerkin.guide[0, :, None], 2)
+            training, checking = np.hsplit(galerkin.deviations(probes), 2)
             if (remainder := hyper_reduce(galerkin, training, checking, error)) is not None:
                 return galerkin, remainder, "hyper-reduced"
         if self._worth_a_shortcut(_LARGE):
@@ -138,17 +139,17 @@ class ReducedForecast:
         """
         frame = self.frame
         model = self.frame.model
-        assert isinstance(model, Model)
+        assert model.weak_form is not None
+        problem = model.weak_form.problem
         if frame.groups.world.allreduce(_AUDITS.setdefault(model, Schedule(_AUDIT_PERIOD)).due()):
-            times = frame.times
             old, new = (frame.offsets[k] + frame.modes @ guide[k, :, None] for k in (0, 1))
             with together(frame.groups.peers):
-                time = model.scheme.stage_time(times[0], times[1])
-                state = model.constraints.complete(model.scheme.stage(old, new), time)
-                rate = model.layout.expand((new - old) / (times[1] - times[0]))[0]
-                model.problem.set_time(time)
-                inputs = [state[0], rate, *model.layout.physical(state)]
-                model.problem.residual.verify(inputs, 0, tangent=True)
+                inputs = stage_inputs(frame, 0, old, new)
+                slots = problem.scheme.slots
+                pairs = zip(problem.layout.parameters, inputs[slots:], strict=True)
+                inputs[slots:] = (parameter.physical(x) for parameter, x in pairs)
+                problem.set_time(frame.stage_time(0))
+                problem.residual.verify(inputs, 0, tangent=True)
         model.agree_on_method(frame.groups.world)
 
     def _worth_a_shortcut(self, factor: float) -> bool:
@@ -158,26 +159,27 @@ class ReducedForecast:
     def _has_galerkin_model(self) -> bool:
         model = self.frame.model
         groups = self.frame.groups
-        times = self.frame.times
-        if not isinstance(model, Model) or not self.frame.size:
+        if model.weak_form is None or not self.frame.size:
             return False
         with together(groups.peers):
-            reason = _why_no_galerkin_model(model, times)
+            reason = _why_no_galerkin_model(self.frame)
         if reason and groups.world.rank == 0 and model not in _TOLD:
             _TOLD.add(model)
             logger.warning("Reduced members take full-order steps, because %s.", reason)
         return reason is None
 
 
-def _why_no_galerkin_model(model: Model, times: Array) -> str | None:
+def _why_no_galerkin_model(frame: Frame) -> str | None:
     """Say why a projection of the form would not follow the model's own steps, if so."""
+    model = frame.model
+    times = frame.times
+    assert model.weak_form is not None
     if getattr(model.steps, "__func__", None) is not Model.steps:
         return "the model overrides Model.steps, which a projection of its form cannot follow"
     lengths = np.diff(times)
     if np.ptp(lengths) > 1e-9 * lengths[0] + 4 * math.ulp(np.abs(times).max()):
         return "the model's steps differ in length"
-    stages = (model.scheme.stage_time(start, end) for start, end in pairwise(times))
-    return model.constraints.why_not_linear(*times, *stages)
+    return model.weak_form.constraints.why_not_reducible(*frame.all_times)
 
 
 def _serves(galerkin: Galerkin, remainder: Remainder | None, probes: Array) -> bool:
@@ -185,27 +187,28 @@ def _serves(galerkin: Galerkin, remainder: Remainder | None, probes: Array) -> b
     if remainder is galerkin.exact:
         return True
     with together(galerkin.groups.peers):
-        path = galerkin.advance(probes - galerkin.guide[0, :, None], remainder)
+        path = galerkin.advance(galerkin.deviations(probes), remainder)
     return galerkin.error_of(path, remainder) <= galerkin.budget
 
 
-def _expand(galerkin: Galerkin, guide: Array, probes: Array, mean: Array) -> float:
+def _expand(galerkin: Galerkin, probes: Array, mean: Array) -> float:
     """Linearise about the guide, and return the error of leaving out the remainder."""
+    guide = galerkin.guide
     moves_left = 2
     interpolate = True
     while True:
         galerkin.expand_about(guide, interpolate=interpolate)
         if galerkin.exact is None:
             return 0.0
-        paths = galerkin.advance(np.hstack([mean, probes]) - guide[0, :, None])
+        paths = galerkin.advance(galerkin.deviations(np.hstack([mean, probes])))
         centre = paths[:, :, :1]
         path = paths[:, :, 1:]
         error = galerkin.error_of(path, None)
         if error <= galerkin.budget:
             return error
         with np.errstate(all="ignore"):
-            strayed = np.sum(centre**2)
-            width = np.sum((path - centre) ** 2) / path.shape[2]
+            strayed = np.sum(galerkin.spaces.measured(centre) ** 2)
+            width = np.sum(galerkin.spaces.measured(path - centre) ** 2) / path.shape[2]
         if moves_left and np.inf > strayed > width:  # the ensemble has left the guide: follow it
             guide = guide + centre[:, :, 0]
             moves_left = moves_left - 1

@@ -1,5 +1,6 @@
 """The space and the times on which a reduced level moves."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,26 @@ class Frame:
     def steps(self) -> int:
         """Number of time steps."""
         return len(self.times) - 1
+
+    @property
+    def step(self) -> float:
+        """Their length."""
+        return float(self.times[-1] - self.times[0]) / self.steps
+
+    def stage_time(self, step: int) -> float:
+        """Return the time of a step's stage, in a model that has a weak form."""
+        assert self.model.weak_form is not None
+        return self.model.weak_form.problem.scheme.stage_time(*self.times[step : step + 2])
+
+    @property
+    def all_times(self) -> list[float]:
+        """The times, and those of the stages."""
+        return [*self.times, *map(self.stage_time, range(self.steps))]
+
+    def stepping(self) -> AbstractContextManager[None]:
+        """Return a context in which any constant for the step's length holds these steps'."""
+        form = self.model.weak_form
+        return nullcontext() if form is None else form.problem.clock.stepping(*self.times[:2])
 
     @property
     def modes(self) -> Array:

@@ -28,7 +28,7 @@ def hyper_reduce(
     """
     assert galerkin.exact is not None
     term = galerkin.exact.term
-    comm = galerkin.model.comm
+    comm = galerkin.groups.mesh
     peers = galerkin.groups.peers
     if not (isinstance(term.form, LaneForm) and isinstance(term.tangent, LaneForm)):
         return None
@@ -62,7 +62,7 @@ def _response(galerkin: Galerkin) -> Array:
     if galerkin.size > _EQUATIONS:
         mix = np.random.default_rng(0).standard_normal((galerkin.size, _EQUATIONS))
         response = response @ np.linalg.qr(mix)[0]
-    return np.asarray(galerkin.test @ response)
+    return np.asarray(galerkin.spaces.test @ response)
 
 
 def _samples(galerkin: Galerkin, term: ProjectedTerm, path: Array) -> list[tuple[Indices, Array]]:

@@ -1,6 +1,6 @@
 """The nonlinear term of a model, seen through a reduced basis."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,8 @@ import numpy as np
 from dolfinx_enkf.parallel import Array, Indices, total
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.kernels.assembly import BlockForm, LaneForm
-from dolfinx_enkf.pde.model import Model
+from dolfinx_enkf.pde.parameter import Parameter
+from dolfinx_enkf.pde.problem import Problem
 
 _BATCH = 64
 _ALL = slice(None)
@@ -22,122 +23,129 @@ class Point:
 
     Attributes:
         time: The stage's time.
-        inputs: ``u``, ``u_t`` and the parameters (as the filter holds them), as local vectors.
+        inputs: The slots and the parameters (as the filter holds them), as local vectors.
     """
 
     time: float
     inputs: list[Array]
 
+    def physical(self, parameters: Sequence[Parameter]) -> list[Array]:
+        """Return the inputs as the form sees them."""
+        slots = len(self.inputs) - len(parameters)
+        pairs = zip(parameters, self.inputs[slots:], strict=True)
+        return [*self.inputs[:slots], *(parameter.physical(x) for parameter, x in pairs)]
+
 
 @dataclass(frozen=True)
 class Expansion:
-    """A projected term's value at a :class:`Point`, and its derivatives by the coordinates."""
+    """A projected term's value at a :class:`Point`, and its derivative by each slot."""
 
     value: Array
-    by_state: Array
-    by_rate: Array | None = None
+    slopes: Mapping[int, Array]
 
-    def slope(self, change: Array, rate: Array) -> Array:
-        """Return the first-order response to changes of the coordinates and of their rates."""
-        slope = self.by_state @ change
-        return slope if self.by_rate is None else slope + self.by_rate @ rate
+    def slope(self, changes: Sequence[Array]) -> Array:
+        """Return the first-order response to changes of each slot's coordinates."""
+        return np.asarray(sum(matrix @ changes[slot] for slot, matrix in self.slopes.items()))
 
 
 class ProjectedTerm:
     """``Ψᵀ N(point + Φ δ)``, integrated over all cells and facets or over a weighted few.
 
     Args:
-        model: The model.
+        problem: The equations.
         trial: The modes, as a block with ghosts for ``u`` and for each parameter.
         test: The test modes, on the local rows of ``u``.
+        tested: The rows outside which those are zero.
         rule: The chosen entities and their weights, or ``None`` for all.
 
     Attributes:
-        order: How many :meth:`derivatives` it has: two if it depends on the rate, or else one.
+        slots: The slots that it reads. The first always counts, as it carries the parameters.
     """
 
     def __init__(
         self,
-        model: Model,
+        problem: Problem,
         trial: Sequence[Array],
         test: Array,
+        tested: Indices,
         rule: tuple[Indices, Array] | None = None,
     ) -> None:
-        self._model = model
-        self._residual = model.problem.residual
-        assert self._residual.nonlinear is not None
-        self.form: BlockForm = self._residual.nonlinear
-        self.tangent = self._residual.tangent
-        self.order = 2 if self._residual.rate_is_nonlinear else 1
-        structure = model.problem.structure
-        self._read: list[Indices | slice] = [_ALL] * (len(trial) + 1)
-        differential = np.flatnonzero(structure.rows(structure.differential))
-        self._written: Indices | slice = differential if len(differential) < len(test) else _ALL
+        self._residual = residual = problem.residual
+        self._parameters = problem.layout.parameters
+        self._comm = problem.layout.comm
+        assert residual.nonlinear is not None
+        self.form: BlockForm = residual.nonlinear
+        self.tangent = residual.tangent
+        self.slots = sorted({0, *np.flatnonzero(residual.nonlinear_slots).tolist()})
+        self._count = count = residual.slots
+        modes = [*[trial[0]] * count, *trial[1:]]
+        self._read: list[Indices | slice] = [_ALL] * len(modes)
+        self._written: Indices | slice = tested if len(tested) < len(test) else _ALL
         self._rows = len(test)
         self._test = test[self._written]
         if rule is not None:
             assert isinstance(self.form, LaneForm) and isinstance(self.tangent, LaneForm)
             form = self.form.restricted(*rule)
-            own = np.union1d(form.rows_read(0), form.rows_read(1))
-            read = [own, own, *(form.rows_read(slot) for slot in range(2, len(trial) + 1))]
-            written = np.intersect1d(form.rows_written(), differential)
+            own = np.unique(np.concatenate([form.rows_read(slot) for slot in range(count)]))
+            read = [*[own] * count, *(form.rows_read(slot) for slot in range(count, len(modes)))]
+            written = np.intersect1d(form.rows_written(), tested)
             self.form = form.renumbered(read, written)
             self.tangent = self.tangent.restricted(*rule).renumbered(read, written)
             self._read = list(read)
             self._written = _ALL
             self._rows = len(written)
             self._test = test[written]
-        self._trial = [
-            modes[rows] for modes, rows in zip([trial[0], *trial], self._read, strict=True)
-        ]
+        self._trial = [x[rows] for x, rows in zip(modes, self._read, strict=True)]
 
-    def __call__(self, point: Point, change: Array, rate: Array) -> Array:
-        """Evaluate for changes of the coordinates and of their rates.
+    def __call__(self, point: Point, changes: Sequence[Array]) -> Array:
+        """Evaluate for changes of each slot's coordinates.
 
         Here and in the other methods, the model's time must have been set to the point's.
         """
-        result = np.empty(change.shape)
-        for part in blocks.batches(change.shape[1], _BATCH):
-            inputs = self._inputs(point, change[:, part], rate[:, part])
+        result = np.empty(changes[0].shape)
+        for part in blocks.batches(result.shape[1], _BATCH):
+            inputs = self._inputs(point, [x[:, part] for x in changes])
             result[:, part] = self._project(self.form, inputs, part.stop - part.start)
-        return total(self._model.comm, result)
+        return total(self._comm, result)
 
     def value(self, point: Point) -> Array:
         """Return the value at ``point``, as a column."""
-        return total(self._model.comm, self._project(self.form, self._at(point), 1))
+        return total(self._comm, self._project(self.form, self._at(point), 1))
 
-    def slope(self, point: Point, change: Array, rate: Array) -> Array:
-        """Return the derivative at ``point`` along changes of the coordinates and their rates."""
-        self._linearise_at(point)
-        directions = self._directions(point, self._lift(change, rate))
-        return total(self._model.comm, self._project(self.tangent, directions, change.shape[1]))
+    def slope(self, point: Point, changes: Sequence[Array]) -> Array:
+        """Return the derivative at ``point`` along changes of each slot's coordinates."""
+        self._residual.linearise_at(point.physical(self._parameters))
+        directions = self._directions(point, self._lift(changes))
+        return total(self._comm, self._project(self.tangent, directions, changes[0].shape[1]))
 
     def derivatives(self, point: Point, modes: range) -> Array:
-        """Return, for each of some coordinates, the derivative by it and any by its rate."""
-        result = np.empty((len(modes), self.order, self._test.shape[1]))
-        trial = [x[:, modes.start : modes.stop] for x in self._trial[:1] + self._trial[2:]]
-        self._linearise_at(point)
+        """Return, for each of some coordinates, the derivative by it in each of :attr:`slots`."""
+        result = np.empty((len(modes), len(self.slots), self._test.shape[1]))
+        trial = [x[:, modes.start : modes.stop] for x in self._trial[self._count - 1 :]]
+        self._residual.linearise_at(point.physical(self._parameters))
         for part in blocks.batches(len(modes), _BATCH):
-            count = part.stop - part.start
             u, *parameters = (blocks.padded(x[:, part]) for x in trial)
-            still = [np.zeros_like(x) for x in (u, *parameters)] if self.order == 2 else []
-            directions = self._directions(point, [u, still[0] if still else None, *parameters])
-            result[part, 0] = self._project(self.tangent, directions, count).T
-            if still:
-                result[part, 1] = self._project(self.tangent, [still[0], u, *still[1:]], count).T
-        return total(self._model.comm, result)
+            still = np.zeros_like(u) if len(self.slots) > 1 else None
+            for place, slot in enumerate(self.slots):
+                inputs = [u if k == slot else still for k in range(self._count)]
+                inputs += [np.zeros_like(x) if slot else x for x in parameters]
+                directions = self._directions(point, inputs)
+                result[part, place] = self._project(
+                    self.tangent, directions, part.stop - part.start
+                ).T
+        return total(self._comm, result)
 
     def remainder_by_entity(
-        self, point: Point, change: Array, rate: Array
+        self, point: Point, changes: Sequence[Array]
     ) -> list[tuple[Indices, Array]]:
         """Return the unprojected remainder of each cell and facet, with the rows it belongs to."""
         assert isinstance(self.form, LaneForm) and isinstance(self.tangent, LaneForm)
-        count = change.shape[1]
+        count = changes[0].shape[1]
         width = -(-count // blocks.LANES) * blocks.LANES
-        self._linearise_at(point)
-        remainders = self.form.by_entity(self._inputs(point, change, rate), width)
+        self._residual.linearise_at(point.physical(self._parameters))
+        remainders = self.form.by_entity(self._inputs(point, changes), width)
         bases = self.form.by_entity(self._at(point), blocks.LANES)
-        slopes = self.tangent.by_entity(self._directions(point, self._lift(change, rate)), width)
+        slopes = self.tangent.by_entity(self._directions(point, self._lift(changes)), width)
         for (_, value), (_, base), (_, slope) in zip(remainders, bases, slopes, strict=True):
             value -= base[:, :, :1]
             value -= slope
@@ -148,26 +156,21 @@ class ProjectedTerm:
         pairs = zip(point.inputs, self._read, strict=True)
         return self._physical([blocks.padded(x[rows, None]) for x, rows in pairs])
 
-    def _inputs(self, point: Point, change: Array, rate: Array) -> Inputs:
-        """Return the form's inputs for changes of the coordinates and of their rates."""
-        inputs = self._lift(change, rate)
+    def _inputs(self, point: Point, changes: Sequence[Array]) -> Inputs:
+        """Return the form's inputs for changes of each slot's coordinates."""
+        inputs = self._lift(changes)
         for block, base, rows in zip(inputs, point.inputs, self._read, strict=True):
             if block is not None:
                 block += base[rows, None]
         return self._physical(inputs)
 
     def _physical(self, inputs: Inputs) -> Inputs:
-        pairs = zip(self._model.parameters, inputs[2:], strict=True)
-        return [*inputs[:2], *(None if x is None else p.physical(x) for p, x in pairs)]
+        pairs = zip(self._parameters, inputs[self._count :], strict=True)
+        return [*inputs[: self._count], *(None if x is None else p.physical(x) for p, x in pairs)]
 
-    def _linearise_at(self, point: Point) -> None:
-        parameters = self._model.layout.physical(point.inputs[1:])
-        self._residual.linearise_at([*point.inputs[:2], *parameters])
-
-    def _lift(self, change: Array, rate: Array) -> Inputs:
-        change = blocks.padded(change)
-        rates = blocks.padded(rate) if self.order == 2 else None
-        factors = [change, rates, *[change] * (len(self._trial) - 2)]
+    def _lift(self, changes: Sequence[Array]) -> Inputs:
+        factors = [blocks.padded(x) if k in self.slots else None for k, x in enumerate(changes)]
+        factors += factors[:1] * len(self._parameters)
         return [
             None if x is None else np.matmul(modes, x, out=blocks.empty(len(modes), x.shape[1]))
             for modes, x in zip(self._trial, factors, strict=True)
@@ -175,7 +178,7 @@ class ProjectedTerm:
 
     def _directions(self, point: Point, changes: Inputs) -> Inputs:
         """Apply the chain rule, in place, for parameters that are held as logarithms."""
-        for slot, parameter in enumerate(self._model.parameters, start=2):
+        for slot, parameter in enumerate(self._parameters, start=self._count):
             if parameter.positive and (block := changes[slot]) is not None:
                 block *= np.exp(point.inputs[slot][self._read[slot], None])
         return changes

@@ -1,0 +1,107 @@
+"""The Jacobian that a block of members shares, as PETSc's preconditioner for that block."""
+
+from collections.abc import Callable
+from typing import Any
+
+from petsc4py import PETSc
+
+from dolfinx_enkf.parallel import Array, Halo
+from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.solvers.linear import BlockSolve
+from dolfinx_enkf.pde.solvers.options import Options
+
+_RICHARDSON = {"snes_type": "nrichardson", "snes_linesearch_type": "none", "snes_max_funcs": 10**6}
+
+
+class SharedJacobian:
+    """The context of a Python PC, so that ``-snes_view`` and ``-log_view`` show its work.
+
+    Attributes:
+        inverse: The solver for the Jacobian, or ``None`` if there is no usable one.
+        shape: That of the next block.
+        count: How many of its columns are not padding.
+    """
+
+    def __init__(self) -> None:
+        self.inverse: BlockSolve | None = None
+        self.count = 0
+        self.shape = 0, 0
+        self._make: Callable[[], BlockSolve | None] | None = None
+        self._failure: Exception | None = None
+
+    def renew(self, pc: PETSc.PC, make: Callable[[], BlockSolve | None]) -> None:
+        """Replace the inverse by what ``make`` returns, as the set-up of one of its PCs."""
+        self.inverse = None
+        self._make = make
+        pc.getOperators()[1].stateIncrease()
+        pc.setUp()
+        failure, self._failure = self._failure, None
+        if failure is not None:
+            raise failure
+
+    def setUp(self, _: PETSc.PC) -> None:
+        """Factorise, if that was asked for. An error must not pass through PETSc."""
+        make, self._make = self._make, None
+        if make is not None:
+            try:
+                self.inverse = make()
+            except Exception as error:
+                self._failure = error
+
+    def apply(self, _: PETSc.PC, residual: PETSc.Vec, update: PETSc.Vec) -> None:
+        """Solve for every member."""
+        assert self.inverse is not None
+        right = residual.array_r.reshape(self.shape)
+        right = right if self.inverse.keeps_input else right.copy()
+        self.inverse(right, update.array_w.reshape(self.shape), self.count)
+
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Say what solves."""
+        what = "not set up" if self.inverse is None else self.inverse.description
+        viewer.printfASCII(f"  one lagged Jacobian for all the members: {what}\n")
+
+
+class BlockSNES:
+    """Richardson's iteration on the preconditioned residual, for blocks of one width.
+
+    Attributes:
+        snes: The solver.
+        pc: Its preconditioner.
+        update: The last preconditioned residual.
+        function: The same memory, as a vector.
+    """
+
+    def __init__(
+        self,
+        halo: Halo,
+        columns: int,
+        shared: SharedJacobian,
+        options: Options,
+        settings: dict[str, Any],
+    ) -> None:
+        self.update = blocks.zeros(halo.size, columns)
+        sizes = self.update.size, None
+        self.function = PETSc.Vec().createWithArray(self.update.ravel(), sizes, comm=halo.comm)
+        self._residual = self.function.duplicate()
+        self._shared = shared
+        self.snes = snes = PETSc.SNES().create(halo.comm)
+        norms = {"snes_linesearch_norms": "snes_monitor" in settings}
+        with options.offered(snes, _RICHARDSON | norms | settings):
+            snes.setFromOptions()
+        snes.setUseKSP(True)
+        snes.getKSP().setType(PETSc.KSP.Type.PREONLY)
+        self.pc = snes.getKSP().getPC()
+        self.pc.setType(PETSc.PC.Type.PYTHON)
+        self.pc.setPythonContext(shared)
+        operator = PETSc.Mat().createConstantDiagonal((sizes, sizes), 1.0, comm=halo.comm)
+        self.pc.setOperators(operator)
+
+    def precondition(self, residual: Array, result: PETSc.Vec, count: int) -> None:
+        """Apply the PC to a padded block of residuals, of which ``count`` columns matter."""
+        self._shared.shape = residual.shape
+        self._shared.count = count
+        self._residual.placeArray(residual.ravel())
+        try:
+            self.pc.apply(self._residual, result)
+        finally:
+            self._residual.resetArray()
