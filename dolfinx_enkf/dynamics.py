@@ -169,7 +169,7 @@ class Dynamics(ABC):
 
     @property
     def state_rows(self) -> Indices:
-        """The rows that count in the norm: neither parameters nor auxiliary ones."""
+        """The rows that count in the norm, which are neither parameters nor auxiliary."""
         return np.concatenate([part.rows for part in self.parts if part.kind == "state"])
 
     def wrap(self, output: Array) -> Any:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from mpi4py import MPI
 
@@ -39,7 +40,7 @@ class Script:
         return 1.0 if self.model.dt == np.inf else self.model.dt
 
     def run(self, times):
-        for start, end in zip(times[:-1], times[1:], strict=True):
+        for start, end in pairwise(times):
             self.step(start, end - start)
 
 
@@ -62,7 +63,7 @@ def functions(space, count):
 
 def shift(*chain):
     """Hand each function's values to the one after it."""
-    for later, earlier in reversed(list(zip(chain[:-1], chain[1:], strict=True))):
+    for later, earlier in reversed(list(pairwise(chain))):
         earlier.x.array[:] = later.x.array
 
 

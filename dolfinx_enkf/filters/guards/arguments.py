@@ -81,7 +81,7 @@ def prior_for(model: Any, given: Prior | None) -> Prior:
     if given is not None:
         return given
     if not (isinstance(model, Dynamics) and model.on_mesh and model.dt == math.inf):
-        raise ValueError("a filter needs a prior; for an exact initial state, use priors.Known")
+        raise ValueError("prior must be given; for an exact initial state, use priors.Known")
     functions = model.on_mesh.functions
     return Known(model, functions.given if functions.listed else functions.given[0])
 

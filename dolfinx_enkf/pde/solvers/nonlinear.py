@@ -187,7 +187,7 @@ class BlockSolver:
         snes.setConvergenceTest(test)
         solution = PETSc.Vec().createWithArray(x.ravel(), (x.size, None), comm=self._halo.comm)
         with np.errstate(all="ignore"):
-            snes.solve(None, solution)
+            block.solve(solution)
         snes.setFunction(released, block.function)
         solution.destroy()
         blocks.combine([1.0, -1.0], [x, block.update], out=x)

@@ -1,6 +1,7 @@
 """The Jacobian that a block of members shares, as PETSc's preconditioner for that block."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 from petsc4py import PETSc
@@ -84,6 +85,11 @@ class BlockSNES:
         self.function = PETSc.Vec().createWithArray(self.update.ravel(), sizes, comm=halo.comm)
         self._residual = self.function.duplicate()
         self._shared = shared
+        self._options = options
+        # PETSc reads this option after each solve. On the command line it needs no prefix.
+        self._view = {name: settings[name] for name in settings.keys() & {"snes_view"}}
+        if PETSc.Options().hasName("snes_view"):
+            self._view.setdefault("snes_view", PETSc.Options().getString("snes_view") or None)
         self.snes = snes = PETSc.SNES().create(halo.comm)
         norms = {"snes_linesearch_norms": "snes_monitor" in settings}
         with options.offered(snes, _RICHARDSON | norms | settings):
@@ -95,6 +101,11 @@ class BlockSNES:
         self.pc.setPythonContext(shared)
         operator = PETSc.Mat().createConstantDiagonal((sizes, sizes), 1.0, comm=halo.comm)
         self.pc.setOperators(operator)
+
+    def solve(self, solution: PETSc.Vec) -> None:
+        """Iterate from a guess, in place."""
+        with self._options.offered(self.snes, self._view) if self._view else nullcontext():
+            self.snes.solve(None, solution)
 
     def precondition(self, residual: Array, result: PETSc.Vec, count: int) -> None:
         """Apply the PC to a padded block of residuals, of which ``count`` columns matter."""
