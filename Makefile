@@ -3,7 +3,10 @@
 #   CONDA=mamba              build .venv with this program; left empty, from the third-party wheel
 #   PYTHON=/path/to/python   build .venv from the wheel, with this Python (3.12 or later)
 #   VENV=                    install nothing, and use the FEniCSx environment that is active
-#   RANKS=8                  ranks for the demo
+#   RANKS=8                  ranks for the demo, whose flags are DEMO_FLAGS
+#   TEST_RANKS=4             ranks for the mpi tests, which time out after MPI_SECONDS
+#   TEST_WORKERS=4           workers for the serial tests
+#   PYTEST_FLAGS, PIP_FLAGS  more flags for pytest, and for pip
 
 VENV := .venv
 RANKS ?= 2
@@ -46,6 +49,7 @@ help:
 	@echo "make lint       run ruff and mypy"
 	@echo "make docs       build the API reference in build/api"
 	@echo "make test-openmpi, test-wheel, test-clang, test-lowest    run the tests on another stack"
+	@echo; sed -n 's/^#   //p' Makefile
 
 setup: $(READY)
 

@@ -7,7 +7,7 @@ The temperature T(z, t), at depth z in metres and time t in days, obeys the heat
 The diffusivity κ passes from a topsoil's value to a subsoil's. Neither they nor the surface flux q
 are known, so all three are estimated with T. The thermometers that are not assimilated show how
 good the estimate and its uncertainty are.
-docs/soil-temperature.md has the commands for two public records, and the results.
+docs/demos.md has the commands for two public records, and the results.
 """
 
 import argparse

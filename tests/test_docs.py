@@ -46,20 +46,25 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in texts}
 
 
+def run_examples(page, folder, given=None):
+    source = ""
+    for line, block in python_blocks(page):  # padded, so that a traceback gives the page's line
+        source += "\n" * (line - source.count("\n")) + block
+    script = folder / f"{page.stem}_examples.py"
+    script.write_text(source, encoding="utf-8")
+    return runpy.run_path(str(script), given, run_name="__main__")
+
+
 def name(page):
     return str(page.relative_to(ROOT))
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=name)
 def test_examples_run_from_top_to_bottom(page, tmp_path, monkeypatch):
-    source = ""
-    for line, block in python_blocks(page):  # padded, so that a traceback gives the page's line
-        source += "\n" * (line - source.count("\n")) + block
-    script, folder = tmp_path / f"{page.stem}_examples.py", tmp_path / "empty"
-    script.write_text(source, encoding="utf-8")
-    folder.mkdir()
-    monkeypatch.chdir(folder)
-    defined = runpy.run_path(str(script), run_name="__main__")
+    (tmp_path / "empty").mkdir()
+    monkeypatch.chdir(tmp_path / "empty")
+    stands_alone = "import dolfinx_enkf" in python_blocks(page)[0][1]
+    defined = run_examples(page, tmp_path, {} if stands_alone else run_examples(PAGES[0], tmp_path))
     assert any(not key.startswith("__") for key in defined)
 
 

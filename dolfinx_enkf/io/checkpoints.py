@@ -1,4 +1,37 @@
-"""A filter's state in a file. The format is described in ``docs/checkpoints.md``."""
+"""A filter's state in a file.
+
+Checkpoints and saved bases are HDF5, with only numbers and text. The first 512 bytes are the user
+block, padded with zeros. Its checksum covers the rest, and is confirmed before HDF5 opens it::
+
+    dolfinx_enkf checkpoint 1        (or: dolfinx_enkf basis 1)
+    sha256 <64 hexadecimal digits>
+
+A state has ``n`` unknowns: the differential fields, then the parameters, positive ones as
+logarithms. They are sorted by the label ``2⁵² s + d c + i``, where ``s`` is 0 for ``u`` and counts
+the later functions from 1, ``c`` is the first input cell that holds the unknown, ``i`` is its place
+there, and ``d`` is the number per cell. A NumPy model's labels are its row numbers. Attributes,
+marked ``@``, belong to the root and hold JSON. No generator's state is stored, since draws follow
+from the seed, the window and the member::
+
+    in both
+      @model        size; parts, each a kind and a size; logarithms; partition, a fingerprint
+      labels        n, increasing
+      positions     3 by n, NaN for constants; 0 by n if the model does not say
+    in a basis
+      @basis        sizes and tolerances, per reduced level
+      modes         r by n
+    in a checkpoint
+      @filter       estimator, surrogate, members, seed, sensors
+      @state        time; window, the analyses made; variance and weights of the basis;
+                    basis_sizes; memory, a list of names; fields, a list of names and shapes
+      levels/L/principal and levels/L/control, finest first, each with either
+        states                        members by n
+        coordinates, frame, offset    members by r, r by n, 1 by n: offset + coordinates @ frame
+      basis         r by n, if there is one
+      unresolved    k by n: a factor of the covariance that the members do not show, if any
+      memory/I      what inflation and quality control carry, in the order of the names
+      fields/I      the same, k by n
+"""
 
 import os
 from pathlib import Path

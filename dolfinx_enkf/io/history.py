@@ -123,6 +123,11 @@ def read_history(out: str | os.PathLike[str]) -> "xarray.Dataset":
 
     The columns of ``history.csv`` have the dimension ``time``, and those of ``readings.csv``
     have ``time`` and ``sensor``. The attribute ``settings`` holds ``settings.json`` as text.
+
+    The columns are named as the attributes of an :class:`Estimate`. ``measured`` and ``rejected``
+    count readings, ``seconds`` leaves out the writing, and each unknown constant has ``mean_NAME``
+    and ``std_NAME``. With a truth, ``error``, ``spread`` and ``surrogate_error`` are divided by
+    ``truth_norm``.
     """
     folder = Path(out)
     if folder.is_file():

@@ -1,4 +1,4 @@
-"""The file that holds a fixed basis. Its format is described in ``docs/checkpoints.md``."""
+"""The file that holds a fixed basis. Its format is described in ``io/checkpoints.py``."""
 
 import os
 from collections.abc import Sequence
