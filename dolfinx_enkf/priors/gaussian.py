@@ -86,11 +86,12 @@ class InverseLaplacian(_FieldPrior):
 class Matern(_FieldPrior):
     r"""A Matérn field: the solution of :math:`(\kappa^2 - \Delta) u = \tau W` for white noise.
 
-    Its smoothness is :math:`\nu = 2 - d/2` and :math:`\kappa = \sqrt{2\nu} / length`. The correlation
-    at that length is 0.37 to 0.48. With the mass, stiffness and boundary mass matrices, the
-    covariance is :math:`\tau^2 A^{-1} M A^{-1}` for :math:`A = \kappa^2 M + K + \kappa R / \sqrt 2`.
-    The field is zero on Dirichlet boundaries, and :math:`R` keeps its variance even on the others.
-    In 3D the variance falls short, by about the cell size over ``length``.
+    Its smoothness is :math:`\nu = 2 - d/2` and :math:`\kappa = \sqrt{2\nu} / length`, so the
+    correlation at that length is 0.37 to 0.48. With the mass, stiffness and boundary mass matrices,
+    the covariance is :math:`\tau^2 A^{-1} M A^{-1}`, where
+    :math:`A = \kappa^2 M + K + \kappa R / \sqrt 2`. The field is zero on Dirichlet boundaries, and
+    :math:`R` keeps its variance even on the others. In 3D the variance falls short, by about the
+    cell size over ``length``.
 
     Args:
         model: The model.
