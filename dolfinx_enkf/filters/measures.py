@@ -12,6 +12,8 @@ from dolfinx_enkf.parallel import Array, Groups, total
 from dolfinx_enkf.reduction.bases.inner import InnerProduct
 
 _PARAMETER_BOOST = 100.0  # makes a basis keep the directions of the unknown parameters
+_LEAST_VARIANCE = 1e-14  # of a part's squared size, below which its weight grows no further
+_TO_COME = 1e-2  # the same, expected of a rate that starts with no spread and soon gains some
 _DRIFT = 4.0  # a part's weight is renewed when it is off by this factor
 
 
@@ -84,7 +86,10 @@ class Measures:
         given = np.array([part.weight or np.nan for part in parts])
         if len(parts) == 1:
             return np.nan_to_num(given, nan=1.0)
-        variances = np.maximum(spread.inner, 1e-14 * self.spread_of(mean).inner)
+        sizes = self.spread_of(mean).inner
+        auxiliary = np.array([part.kind == "auxiliary" for part in parts])
+        unborn = auxiliary & (spread.inner <= _LEAST_VARIANCE * sizes)
+        variances = np.maximum(spread.inner, np.where(unborn, _TO_COME, _LEAST_VARIANCE) * sizes)
         variances = np.where(variances > 0, variances, variances.max() or 1.0)
         level = np.nanmax(given * variances) if np.isfinite(given).any() else variances[0]
         boost = np.array([_PARAMETER_BOOST if part.is_parameter else 1.0 for part in parts])

@@ -117,8 +117,8 @@ def test_a_run_is_the_same_after_a_restart_on_other_ranks_and_opens_in_paraview(
     list(da.record(build(None, WORLD), readings[:1], out, start=0.0, truth=truths, progress="off"))
     shared = build(WORLD if WORLD.size > 1 else None, WORLD)
     *_, last = da.record(shared, readings[:3], out, resume=True, progress="off")
-    assert last.spread == pytest.approx(alone.spread, rel=2e-3)
-    np.testing.assert_allclose(last.predicted, alone.predicted, atol=1e-2 * shared.sensors.std[0])
+    assert last.spread == pytest.approx(alone.spread, rel=1e-5)
+    np.testing.assert_allclose(last.predicted, alone.predicted, atol=1e-4 * shared.sensors.std[0])
 
     written = meshio.read(out / "fields/window_000002.vtu").point_data
     first = flat(last.mean)[0]
