@@ -11,7 +11,7 @@ from dolfinx_enkf import _moved, priors  # noqa: F401  (keeps released paths imp
 from dolfinx_enkf.dynamics import ArrayModel, Dynamics
 from dolfinx_enkf.errors import ConvergenceError, DivergenceWarning, MemberWarning
 from dolfinx_enkf.filters.analysis.hooks import Bounds
-from dolfinx_enkf.filters.analysis.localisation import GaspariCohn
+from dolfinx_enkf.filters.analysis.localisation import AdaptiveLocalisation, GaspariCohn
 from dolfinx_enkf.filters.analysis.record import Analysis
 from dolfinx_enkf.filters.analysis.updates import SquareRoot, Stochastic, Update
 from dolfinx_enkf.filters.covariance import Covariance, cov
@@ -30,6 +30,7 @@ from dolfinx_enkf.filters.inflation.hybrid import Hybrid
 from dolfinx_enkf.filters.multifidelity import MultifidelityEnKF
 from dolfinx_enkf.filters.multilevel import MultilevelEnKF
 from dolfinx_enkf.filters.sizing import advise
+from dolfinx_enkf.filters.smoothers.result import Calibration
 from dolfinx_enkf.io import plots
 from dolfinx_enkf.io.checkpoints import read_checkpoint, write_checkpoint
 from dolfinx_enkf.io.history import read_history
@@ -73,11 +74,13 @@ except PackageNotFoundError:  # run from a checkout that was not installed
 
 __all__ = [
     "AdaptiveBasis",
+    "AdaptiveLocalisation",
     "Additive",
     "Analysis",
     "ArrayModel",
     "Basis",
     "Bounds",
+    "Calibration",
     "CoarseMesh",
     "ConvergenceError",
     "Covariance",

@@ -18,10 +18,10 @@ from dolfinx import fem
 from tqdm import tqdm
 
 import dolfinx_enkf as da
-from dolfinx_enkf.io.output.progress import choose_style
 from dolfinx_enkf.models import qge
 from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.pde.kernels.jit import cache_directory
+from dolfinx_enkf.progress import choose_style
 
 FORMAT = 1  # raise this when the files, the boundary conditions or the initial state change
 LANDMARKS = 100  # on the way to a wanted time, a state is kept this often

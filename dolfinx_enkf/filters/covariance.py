@@ -48,6 +48,13 @@ class Covariance:
         """Whether it is sure to be positive semi-definite."""
         return all(weight >= 0 for weight, _ in self.terms)
 
+    @property
+    def sample_size(self) -> float:
+        """The size of one ensemble whose covariance would be as noisy, with an exact surrogate."""
+        sizes = {e.size for _, e in self.terms}  # a control ensemble cancels the one of its size
+        weights = {n: sum(weight for weight, e in self.terms if e.size == n) for n in sizes}
+        return sum(weights.values()) ** 2 / sum(w**2 / n for n, w in sorted(weights.items()))
+
     def of_readings(self, transform: Callable[[Array], Array]) -> Array:
         """Return the covariance matrix of linearly transformed readings: the paper's ``P``."""
         parts = []

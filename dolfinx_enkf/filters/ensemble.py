@@ -219,6 +219,15 @@ class Level:
             return Level(principal, principal)
         return Level(principal, self.control and change(self.control))
 
+    def paired(self, other: "Level", join: Callable[[Ensemble, Ensemble], Ensemble]) -> "Level":
+        """Combine each ensemble with its like in another level of the same members."""
+        principal = join(self.principal, other.principal)
+        if self.control is self.principal and other.control is other.principal:
+            return Level(principal, principal)
+        return Level(
+            principal, self.control and other.control and join(self.control, other.control)
+        )
+
 
 type Levels = Sequence[Level]
 

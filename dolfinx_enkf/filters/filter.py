@@ -1,11 +1,13 @@
 """The loop that all the filters share."""
 
 import math
+import os
 import time as clock
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from operator import attrgetter
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -16,7 +18,7 @@ from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.filters.analysis.correction import Correction
 from dolfinx_enkf.filters.analysis.hooks import Hook, Hooks
-from dolfinx_enkf.filters.analysis.localisation import GaspariCohn
+from dolfinx_enkf.filters.analysis.localisation import Localisation
 from dolfinx_enkf.filters.analysis.updates import Stochastic, Update
 from dolfinx_enkf.filters.covariance import Covariance
 from dolfinx_enkf.filters.ensemble import Ensemble, Level, Levels, restarted
@@ -31,7 +33,10 @@ from dolfinx_enkf.filters.inflation.hybrid import Hybrid
 from dolfinx_enkf.filters.measures import Spread
 from dolfinx_enkf.filters.moments import measured
 from dolfinx_enkf.filters.setup import Setup
+from dolfinx_enkf.filters.smoothers import running as smoothers
+from dolfinx_enkf.filters.smoothers.result import Calibration
 from dolfinx_enkf.filters.state import State
+from dolfinx_enkf.filters.window import Window
 from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Array, Groups, Streams, abort_on_uncaught_error, together
 from dolfinx_enkf.priors.parameters import ParameterNoise
@@ -53,7 +58,7 @@ class Filter(ABC):
             ``AdaptiveBasis(1e-3)``, with a tolerance ten times larger on each further level.
         inflation: One inflation or a list. ``None`` gives the filter as published.
         analysis: ``Stochastic()``, which is the default, or ``SquareRoot()``.
-        localisation: A taper such as ``GaspariCohn(radius)``.
+        localisation: ``GaspariCohn(radius)``, or ``AdaptiveLocalisation()``.
         model_noise: A prior that describes the model's error after one unit of time.
         after_analysis: ``Bounds``, a function that changes one member in place, or a list. It is
             applied to the prior's draws, and before every estimate.
@@ -67,6 +72,7 @@ class Filter(ABC):
             ``lossless``, and an estimator's ``pooled`` or ``consistent``.
         prediction: The forecast step.
         correction: The analysis step.
+        noise_factors: The factors on the noise levels, if :meth:`fit_noise` made this filter.
 
     Example:
         >>> class Finest(da.Filter):
@@ -86,7 +92,7 @@ class Filter(ABC):
         surrogate: Surrogate | None = None,
         inflation: Inflation | Sequence[Inflation] | None = Hybrid(),  # noqa: B008  (safe to share)
         analysis: Update | None = None,
-        localisation: GaspariCohn | None = None,
+        localisation: Localisation | None = None,
         model_noise: Prior | None = None,
         after_analysis: Hook | Sequence[Hook] | None = None,
         outliers: Outliers | None = None,
@@ -104,11 +110,13 @@ class Filter(ABC):
         self.seed = checks.whole("seed", seed, 0)
         self.inflation = arguments.inflations(inflation)
         self.as_published = not any(isinstance(one, Hybrid) for one in self.inflation)
-        self.analysis = arguments.optional("analysis", analysis, Update) or Stochastic()
-        self.localisation = arguments.optional("localisation", localisation, GaspariCohn)
+        self._chosen_analysis = arguments.optional("analysis", analysis, Update)
+        self.analysis = analysis or Stochastic()
+        self.localisation = arguments.optional("localisation", localisation, Localisation)
         self.outliers = arguments.optional("outliers", outliers, Outliers)
         self.surrogate = arguments.surrogate_for(surrogate, model, len(self.members))
         self.model_noise = model_noise
+        self.noise_factors: dict[str, float] = {}
         self._hooks = Hooks(after_analysis, model)
         self.setup = Setup(model, sensors, prior, Groups(comm, model.comm), self.covariance)
         arguments.check_run(self.setup, self.members, self.seed, self.analysis, self.inflation)
@@ -117,7 +125,7 @@ class Filter(ABC):
             arguments.check_partition(each, self.setup.groups)
             each.agree_on_method(comm)
         first_reduced = arguments.first_reduced_level(self.surrogate, len(self.members))
-        local = localisation is not None and localisation.radius < np.inf
+        local = localisation is not None and localisation.is_active
         check_memory(
             self.setup, self.members, first_reduced, hybrid=not self.as_published, localised=local
         )
@@ -187,14 +195,77 @@ class Filter(ABC):
         Raises:
             ValueError: If the observations have the sensors' names in another order.
         """
-        if isinstance(start, Estimate | State):
-            state = self._own(start)
-            rows = stream.checked(observations, self.setup, None, self._models)
-            return self._run(state, (row for row in rows if row[0] > state.time), keep_members)
-        time = None if start is None else checks.finite("start", start)
-        return self._run(
-            time, stream.checked(observations, self.setup, time, self._models), keep_members
-        )
+        return self._run(*self._checked(observations, start), keep_members)
+
+    def smooth(
+        self,
+        observations: Iterable[tuple[float, Any]],
+        *,
+        lag: int | None = None,
+        start: float | Estimate | State | None = None,
+    ) -> Iterator[Estimate]:
+        """Yield an estimate for each observation's time, given later data too.
+
+        The diagnostics of each are the filter's, for that window's data.
+
+        Args:
+            observations: As for :meth:`assimilate`.
+            lag: How many later windows count. The observations are then read lazily, and only that
+                many estimates are held. By default the whole record counts, up to 5,000 windows.
+            start: As for :meth:`assimilate`.
+
+        Raises:
+            ValueError: Before the run, if the estimates would not fit in memory.
+        """
+        return smoothers.smooth(self, observations, lag, start)
+
+    def calibrate(
+        self,
+        observations: Iterable[tuple[float, Any]],
+        *,
+        start: float | Estimate | State | None = None,
+        fit_noise: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        progress: str | None = None,
+    ) -> Calibration:
+        """Return the parameters and the state at ``start``, given all the data.
+
+        The members run through the record several times. Inflation is not used, and the analysis is
+        a square root unless the filter was given one. :meth:`forecast` runs on from the result.
+
+        Args:
+            observations: As for :meth:`assimilate`.
+            start: The same. An estimate's members take the place of the prior.
+            fit_noise: Also estimate one factor on all the noise levels, from the misfit.
+            checkpoint: A file that is written after each run through the record. If it exists, the
+                calibration goes on from it, on any number of ranks.
+            progress: As for :func:`record`.
+
+        Raises:
+            ConvergenceError: If too many members fail, or 60 runs are not enough.
+        """
+        return smoothers.calibrate(self, observations, start, fit_noise, checkpoint, progress)
+
+    def fit_noise(
+        self,
+        observations: Iterable[tuple[float, Any]],
+        *,
+        start: float | None = None,
+        sensors: bool = True,
+        progress: str | None = None,
+    ) -> Self:
+        """Return a copy of this filter, with the noise levels that make the data likeliest.
+
+        There is a factor for the sensors, for each term of ``model_noise``, and for each
+        ``drift``. It costs a run of at least 320 windows for each, and one more.
+
+        Args:
+            observations: As for :meth:`assimilate`.
+            start: The time at which the prior holds.
+            sensors: ``False`` keeps the sensors' noise level as it is.
+            progress: As for :func:`record`.
+        """
+        return smoothers.fit_noise(self, observations, start, sensors, progress)
 
     def forecast(
         self, estimate: Estimate | State, times: float | Iterable[float]
@@ -211,9 +282,26 @@ class Filter(ABC):
         checked = stream.checked(rows, self.setup, state.time, self._models, "the estimate's time")
         return self._run(state, checked, keep_members=True)
 
+    def _checked(
+        self, observations: Iterable[tuple[float, Any]], start: float | Estimate | State | None
+    ) -> tuple[State | float | None, Iterator[tuple[float, Array]]]:
+        """Return where to start, and the rows from there on."""
+        if isinstance(start, Estimate | State):
+            state = self._own(start)
+            rows = stream.checked(observations, self.setup, None, self._models)
+            return state, (row for row in rows if row[0] > state.time)
+        time = None if start is None else checks.finite("start", start)
+        return time, stream.checked(observations, self.setup, time, self._models)
+
     def _run(
         self, state: State | float | None, rows: Iterable[tuple[float, Array]], keep_members: bool
     ) -> Iterator[Estimate]:
+        for estimate in map(attrgetter("estimate"), self._windows(state, rows)):
+            yield estimate if keep_members else replace(estimate, state=None)
+
+    def _windows(
+        self, state: State | float | None, rows: Iterable[tuple[float, Array]]
+    ) -> Iterator[Window]:
         """Forecast and analyse in turn, from a state or from the prior at some time."""
         watch = self.setup.watch
         for time, data in rows:
@@ -227,18 +315,15 @@ class Filter(ABC):
             if time > state.time or self.model.dt == math.inf:
                 state, report = self.prediction(state, time, streams)
             with watch("analysis"):
-                state, diagnostics = self.correction(state, data, streams)
+                state, diagnostics, analysis = self.correction.analyse(state, data, streams)
                 state = self._adjusted(state)
             with watch("estimate"):
                 state, spread = self._measured(state)
                 estimate = summarise(self.setup, self.seed, state, spread, diagnostics, report)
             PETSc.garbage_cleanup(self.model.comm)
-            yield replace(
-                estimate,
-                seconds=clock.perf_counter() - began,
-                stage_seconds=watch.read(),
-                state=state if keep_members else None,
-            )
+            seconds = clock.perf_counter() - began
+            yield Window(replace(estimate, seconds=seconds, stage_seconds=watch.read()), analysis)
+            del analysis  # it holds the forecast, which the next window has no room for
 
     def _initial(self, time: float, first_data: float) -> State:
         """Draw the ensembles. All start in the full space, unless the filter has no other level."""

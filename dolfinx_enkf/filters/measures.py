@@ -13,7 +13,8 @@ from dolfinx_enkf.reduction.bases.inner import InnerProduct
 
 _PARAMETER_BOOST = 100.0  # makes a basis keep the directions of the unknown parameters
 _LEAST_VARIANCE = 1e-14  # of a part's squared size, below which its weight grows no further
-_TO_COME = 1e-2  # the same, expected of a rate that starts with no spread and soon gains some
+_ROUND_OFF = 1e-26  # the same, below which it has no spread at all ...
+_TO_COME = 1e-2  # ... and is expected to gain this much from the other parts
 _DRIFT = 4.0  # a part's weight is renewed when it is off by this factor
 
 
@@ -87,8 +88,7 @@ class Measures:
         if len(parts) == 1:
             return np.nan_to_num(given, nan=1.0)
         sizes = self.spread_of(mean).inner
-        auxiliary = np.array([part.kind == "auxiliary" for part in parts])
-        unborn = auxiliary & (spread.inner <= _LEAST_VARIANCE * sizes)
+        unborn = spread.inner <= _ROUND_OFF * sizes
         variances = np.maximum(spread.inner, np.where(unborn, _TO_COME, _LEAST_VARIANCE) * sizes)
         variances = np.where(variances > 0, variances, variances.max() or 1.0)
         level = np.nanmax(given * variances) if np.isfinite(given).any() else variances[0]

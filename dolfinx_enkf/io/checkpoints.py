@@ -39,13 +39,12 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_enkf.filters.ensemble import Ensemble, Level
 from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.filters.filter import Filter
 from dolfinx_enkf.filters.state import State
-from dolfinx_enkf.parallel import Groups
+from dolfinx_enkf.filters.stored import get_levels, put_levels
 from dolfinx_enkf.reduction.bases.basis import Basis
-from dolfinx_enkf.storage.rows import RowOrder, Store, reading, writing
+from dolfinx_enkf.storage.rows import RowOrder, reading, writing
 
 VERSION = 1
 
@@ -90,11 +89,11 @@ def read_checkpoint(path: str | os.PathLike[str], enkf: Filter) -> State:
         return State(
             time=facts["time"],
             window=facts["window"],
-            levels=[_level(store, n, size, setup.groups) for n, size in enumerate(enkf.members)],
+            levels=get_levels(store, "levels", enkf.members, setup.groups),
             basis=basis,
             weights=weights,
             variance=facts["variance"],
-            unresolved=store.block("unresolved") if _holds(store, "unresolved") else None,
+            unresolved=store.block("unresolved") if store.holds("unresolved") else None,
             memory={name: store.array(f"memory/{n}") for n, name in enumerate(facts["memory"])},
             fields={
                 name: store.block(f"fields/{n}").reshape(enkf.model.size, *shape)
@@ -119,10 +118,7 @@ def write_state(
     with writing(path, "checkpoint", VERSION, order, keep_as) as store:
         store.put_facts("filter", _identity(enkf))
         store.put_facts("state", facts)
-        for number, level in enumerate(state.levels):
-            _put_ensemble(store, f"levels/{number}/principal", level.principal)
-            if level.control is not None:
-                _put_ensemble(store, f"levels/{number}/control", level.control)
+        put_levels(store, "levels", state.levels)
         if state.basis is not None:
             store.put_block("basis", state.basis.modes)
         if state.unresolved is not None:
@@ -143,30 +139,3 @@ def _identity(enkf: Filter) -> dict[str, Any]:
         "seed": enkf.seed,
         "sensors": int(enkf.sensors.size),
     }
-
-
-def _put_ensemble(store: Store, name: str, ensemble: Ensemble) -> None:
-    if ensemble.frame is None or ensemble.offset is None:
-        store.put_block(f"{name}/states", ensemble.values, members=True)
-    else:
-        store.put_block(f"{name}/coordinates", ensemble.values, members=True, rows=False)
-        store.put_block(f"{name}/frame", ensemble.frame)
-        store.put_block(f"{name}/offset", ensemble.offset)
-
-
-def _ensemble(store: Store, name: str, size: int, groups: Groups) -> Ensemble:
-    if _holds(store, f"{name}/states"):
-        return Ensemble(groups, size, store.block(f"{name}/states", members=True))
-    values = store.block(f"{name}/coordinates", members=True, rows=False)
-    frame = store.block(f"{name}/frame")
-    offset = store.block(f"{name}/offset")
-    return Ensemble(groups, size, values, frame, offset)
-
-
-def _level(store: Store, number: int, size: int, groups: Groups) -> Level:
-    names = (f"levels/{number}/{role}" for role in ("principal", "control"))
-    return Level(*(_ensemble(store, name, size, groups) for name in names if _holds(store, name)))
-
-
-def _holds(store: Store, name: str) -> bool:
-    return store.on_file(lambda file: name in file)

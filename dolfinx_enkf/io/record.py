@@ -16,10 +16,10 @@ from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.io.history import history_row, reading_rows
 from dolfinx_enkf.io.output.fields import FieldSeries
 from dolfinx_enkf.io.output.folder import Folder
-from dolfinx_enkf.io.output.progress import Progress, choose_style
 from dolfinx_enkf.io.output.settings import describe
 from dolfinx_enkf.io.output.signals import StopRequests
 from dolfinx_enkf.parallel import together
+from dolfinx_enkf.progress import Progress, choose_style
 
 type Truth = Callable[[float], Any] | Sequence[Any]
 
@@ -147,7 +147,10 @@ class _Recorder:
             for number, estimate in enumerate(estimates):
                 if not number:  # only now is it worth giving up earlier results
                     folder.begin(state, settings)
-                progress.update(self._write(estimate))
+                row = self._write(estimate)
+                figures = {name: float(row[name]) for name in ("error", "spread")}
+                figures["basis"] = estimate.basis_size or math.nan
+                progress.update(estimate.window + 1, figures, f"time {estimate.time:g}")
                 yield estimate
                 self._unsaved = estimate.kept()
                 if self._checkpoint_is_due(self._unsaved):

@@ -1,6 +1,7 @@
 """The covariance of the observation errors."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -71,6 +72,13 @@ class Noise:
             return block
         return np.asarray(linalg.solve_triangular(self._factor, block, lower=True))
 
+    def whiten_record(self, block: Array, used: np.ndarray) -> Array:
+        """Whiten the readings of many times, given the mask of them by time and sensor."""
+        if self.correlation is None:
+            return np.asarray(block / self.std[np.nonzero(used)[1], None])
+        pairs = zip(used, np.split(block, np.cumsum(used.sum(axis=1))[:-1]), strict=True)
+        return np.vstack([self.subset(kept).whiten(rows) for kept, rows in pairs if kept.any()])
+
     def whiten_transposed(self, block: Array) -> Array:
         """Return ``L⁻ᵀ block``."""
         if self.correlation is not None:
@@ -91,3 +99,22 @@ class Noise:
     @functools.cached_property
     def _factor(self) -> Array:
         return np.asarray(linalg.cholesky(self.correlation, lower=True))
+
+
+class WiderNoise(Noise):
+    """Some errors, plus others whose whitened covariance is computed on first use."""
+
+    def __init__(self, noise: Noise, extra: Callable[[], Array]) -> None:
+        super().__init__(noise.std, noise.correlation)
+        self._extra = extra
+
+    def whiten(self, block: Array) -> Array:
+        return self._inverse_root @ super().whiten(block)
+
+    def whiten_transposed(self, block: Array) -> Array:
+        return super().whiten_transposed(self._inverse_root @ block)
+
+    @functools.cached_property
+    def _inverse_root(self) -> Array:
+        values, vectors = linalg.eigh(self._extra())
+        return np.asarray((vectors / np.sqrt(1 + values.clip(0))) @ vectors.T)

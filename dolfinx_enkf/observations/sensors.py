@@ -1,8 +1,9 @@
 """What every kind of sensor offers, and the kinds that suit any model."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -77,6 +78,12 @@ class Sensors(ABC):
     def matrix(self) -> sparse.csr_array | None:
         """The derivative of the readings by this rank's state rows, if it is a fixed matrix."""
         return None
+
+    def with_noise_times(self, factor: float) -> Self:
+        """Return the same sensors with larger or smaller errors."""
+        other = copy.copy(self)
+        other.noise = Noise(checks.positive("factor", factor) * self.std, self.noise.correlation)
+        return other
 
     def __len__(self) -> int:
         return self.size

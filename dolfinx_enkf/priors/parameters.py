@@ -1,8 +1,10 @@
 """Draws for the unknown parameters, which bring their own priors."""
 
+import copy
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array
@@ -25,6 +27,19 @@ class ParameterNoise:
                 self._fields[number] = RandomField(space, free, parameter.length)
         self.stds = [parameter.std for parameter in self._parameters]
         self.drifts = [parameter.drift for parameter in self._parameters]
+
+    @property
+    def drifting(self) -> list[str]:
+        """The names of the parameters that drift."""
+        return [parameter.name for parameter in self._parameters if parameter.drift]
+
+    def scaled(self, factors: ArrayLike) -> "ParameterNoise":
+        """Return a copy with a factor on all drifts, or one for each of :attr:`drifting`."""
+        drifts = np.array(self.drifts, dtype=float)
+        drifts[np.flatnonzero([parameter.drift for parameter in self._parameters])] *= factors
+        other = copy.copy(self)
+        other.drifts = drifts.tolist()
+        return other
 
     def add(self, block: Array, rngs: Generators, scales: Sequence[float]) -> Array:
         """Add a draw to each column, in place, with one standard deviation for each parameter."""

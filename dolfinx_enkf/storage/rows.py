@@ -86,6 +86,10 @@ class Store:
         """Do something with the file on the first rank, and return the result on all."""
         return self._groups.agreed(lambda: action(self._file))
 
+    def holds(self, name: str) -> bool:
+        """Tell whether the file has an array or a group of this name."""
+        return self.on_file(lambda file: name in file)
+
     def put_facts(self, name: str, facts: Mapping[str, Any]) -> None:
         """Store numbers and text as JSON, in an attribute of the file."""
         self.on_file(lambda file: file.attrs.create(name, json.dumps(facts)))

@@ -50,6 +50,12 @@ class Correction:
 
     def __call__(self, state: State, data: Array, streams: Streams) -> tuple[State, Diagnostics]:
         """Return the state after assimilating ``data``, in which NaN means not measured."""
+        return self.analyse(state, data, streams)[:2]
+
+    def analyse(
+        self, state: State, data: Array, streams: Streams
+    ) -> tuple[State, Diagnostics, Analysis | None]:
+        """Return the same, and the analysis if any reading was used."""
         setup = self.setup
         memory = dict(state.memory)
         distance = setup.distance(state.levels[0])
@@ -60,7 +66,7 @@ class Correction:
         diagnostics = replace(self._compare(forecast, data, memory), surrogate_error=distance)
         used = np.isfinite(data) & ~diagnostics.rejected
         if not used.any():
-            return state, diagnostics
+            return state, diagnostics, None
 
         kalman = self._kalman_update(forecast, data, used, streams, state.time, memory)
         analysis = Analysis(
@@ -81,7 +87,7 @@ class Correction:
         state = replace(
             state, levels=analysis.levels, unresolved=analysis.unresolved, fields=analysis.fields
         )
-        return state, self._judge(analysis, diagnostics)
+        return state, self._judge(analysis, diagnostics), analysis
 
     def _kalman_update(
         self,

@@ -8,7 +8,7 @@ eigenpairs :math:`(\lambda_i, w_i)` of :math:`P` that are not negative,
 which is the paper's projection of both :math:`P` and :math:`Q`.
 """
 
-import functools
+import copy
 import math
 
 import numpy as np
@@ -33,7 +33,6 @@ class Gain:
 
     def __init__(self, covariance: Covariance, noise: Noise, taper: Taper | None = None) -> None:
         self.noise = noise
-        self._covariance = covariance
         self._taper = taper
         groups = covariance.groups
         # With fewer members and modes than readings, work in the space that they span.
@@ -43,24 +42,45 @@ class Gain:
             reduce = noise.whiten_transposed(space).T
             matrix = covariance.of_readings(lambda y: reduce @ y)
         else:
-            matrix = covariance.of_readings(lambda y: y) * (taper.readings if taper else 1.0)
+            matrix = covariance.of_readings(lambda y: y)
+            matrix = taper.among_readings(matrix) if taper else matrix
             matrix = noise.whiten(noise.whiten(matrix).T)
         values, vectors = groups.agreed(lambda: linalg.eigh(matrix, driver="evd"))
         kept = _usable(values, definite=covariance.definite and not taper)
         self.variances = values[kept].clip(0)
         self.directions = vectors[:, kept] if span is None else space @ vectors[:, kept]
         self._along = noise.whiten_transposed(self.directions).T
+        self._set_states(covariance)
+
+    def for_states(self, covariance: Covariance) -> "Gain":
+        """Return the gain for other states, whose members have the same readings."""
+        other = copy.copy(self)
+        other._set_states(covariance)
+        return other
+
+    def _set_states(self, covariance: Covariance) -> None:
+        self._covariance = covariance
         self._projected: dict[Basis, Array] = {}
-        if groups.world.size > 1:  # it is collective, so it must not wait for its first use
+        self._cross: Array | None = None
+        if (
+            covariance.groups.world.size > 1
+        ):  # it is collective, so it cannot wait for its first use
             _ = self.cross
 
-    @functools.cached_property
+    @property
     def cross(self) -> Array:
         """The covariance of the state with the readings along each direction."""
-        if self._taper is None:
-            return self._covariance.with_readings(self.along)
-        tapered = self._covariance.with_readings(lambda y: y) * self._taper.state
-        return self._taper.restore(tapered @ self._along.T)
+        if self._cross is None and self._taper is None:
+            self._cross = self._covariance.with_readings(self.along)
+        if self._cross is None:
+            assert self._taper is not None
+            self._cross = self._taper.cross(self._covariance, self)
+        return self._cross
+
+    @property
+    def freedom(self) -> float:
+        """The number of directions in which the data outweigh the members."""
+        return float(np.sum(self.variances / (1 + self.variances)))
 
     def along(self, readings: Array) -> Array:
         """Return the whitened components of a block of readings along the directions."""

@@ -53,21 +53,19 @@ class KalmanUpdate:
 
     def updated(self) -> list[Level]:
         """Return the forecast after the update."""
-        return [
-            self.update(level, number, self.gain, self.data, self.streams, self.perturbation)
-            for number, level in enumerate(self.forecast)
-        ]
+        return self._moved(self.forecast, self.gain)
 
     def __call__(self, levels: Levels) -> list[Level]:
         """Return other states of the same members, such as earlier ones, after the update."""
-        paired = [
-            Level(
-                _with_readings(level.principal, seen.principal),
-                level.control and seen.control and _with_readings(level.control, seen.control),
-            )
-            for level, seen in zip(levels, self.forecast, strict=True)
+        pairs = zip(levels, self.forecast, strict=True)
+        paired = [level.paired(seen, _with_readings) for level, seen in pairs]
+        return self._moved(paired, self.gain.for_states(self.covariance(paired)))
+
+    def _moved(self, levels: Levels, gain: Gain) -> list[Level]:
+        return [
+            self.update(level, number, gain, self.data, self.streams, self.perturbation)
+            for number, level in enumerate(levels)
         ]
-        return replace(self, forecast=paired).updated()
 
 
 def _with_readings(ensemble: Ensemble, observed: Ensemble) -> Ensemble:

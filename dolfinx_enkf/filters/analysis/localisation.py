@@ -1,21 +1,43 @@
-"""Localisation: damp the sample covariance between places that are far apart."""
+"""Localisation: damp the sample covariance where it is mostly sampling noise."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.filters.covariance import Covariance
 from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Array
 
+if TYPE_CHECKING:
+    from dolfinx_enkf.filters.analysis.gain import Gain
+
+
+class Taper(ABC):
+    """A localisation, made for one problem."""
+
+    def subset(self, kept: np.ndarray) -> "Taper":
+        """Return the same for some readings, given as a mask or by their numbers."""
+        return self
+
+    def among_readings(self, covariance: Array) -> Array:
+        """Return the readings' localised covariance matrix."""
+        return covariance
+
+    @abstractmethod
+    def cross(self, covariance: Covariance, gain: "Gain") -> Array:
+        """Return the localised :attr:`Gain.cross`."""
+
 
 @dataclass(frozen=True)
-class Taper:
-    """Localisation weights.
+class _ByDistance(Taper):
+    """Fixed weights on both covariances.
 
     Attributes:
         state: Between the state's rows and the readings.
@@ -27,14 +49,80 @@ class Taper:
     readings: Array
     restore: Callable[[Array], Array]
 
-    def subset(self, kept: np.ndarray) -> "Taper":
-        """Return the weights for the readings in a mask."""
-        if kept.all():
+    def subset(self, kept: np.ndarray) -> Taper:
+        if kept.dtype == bool and kept.all():
             return self
-        return Taper(self.state[:, kept], self.readings[np.ix_(kept, kept)], self.restore)
+        return _ByDistance(self.state[:, kept], self.readings[np.ix_(kept, kept)], self.restore)
+
+    def among_readings(self, covariance: Array) -> Array:
+        return covariance * self.readings
+
+    def cross(self, covariance: Covariance, gain: "Gain") -> Array:
+        tapered = covariance.with_readings(lambda y: y) * self.state
+        return self.restore(gain.along(tapered.T).T)
 
 
-class GaspariCohn:
+@dataclass(frozen=True)
+class _ByCorrelation(Taper):
+    """Weights on the gain itself, as weights on the readings' covariance would be indefinite."""
+
+    threshold: float
+    restore: Callable[[Array], Array]
+
+    def cross(self, covariance: Covariance, gain: "Gain") -> Array:
+        cross = covariance.with_readings(gain.noise.whiten)
+        directions = gain.directions
+        readings = directions**2 @ gain.variances
+        scales = np.outer(covariance.diagonals()[0].clip(0), readings)
+        squares = np.divide(cross**2, scales, out=np.zeros(cross.shape), where=scales > 0)
+        squares = squares.clip(1e-100, 1.0)
+        noise = (1 - squares) ** 2 / (covariance.sample_size - 1)
+        weights = (1 - self.threshold**2 * noise / squares).clip(0)
+        spreads = 1 + gain.variances
+        tapered = weights * ((cross @ directions / spreads) @ directions.T)
+        return self.restore(tapered @ directions * spreads)
+
+
+class Localisation(ABC):
+    """What a filter's ``localisation`` takes."""
+
+    @property
+    @abstractmethod
+    def is_active(self) -> bool:
+        """Whether it changes anything."""
+
+    @abstractmethod
+    def taper(self, model: Dynamics, sensors: Sensors) -> Taper | None:
+        """Return the weights for a problem, or ``None`` if they change nothing."""
+
+
+class AdaptiveLocalisation(Localisation):
+    r"""Localisation with no radius, which also serves parameters, averages and earlier times.
+
+    With :math:`N` members, a correlation :math:`\rho` has the standard error
+    :math:`s = (1 - \rho^2) / \sqrt{N - 1}`. The gain's entry for that unknown and that reading is
+    multiplied by :math:`\max(0, 1 - (t s / \rho)^2)`.
+
+    Args:
+        threshold: :math:`t`, the standard errors within which a correlation counts as chance.
+
+    Example:
+        >>> adaptive = da.AdaptiveLocalisation()
+        >>> enkf = da.EnKF(model, sensors, prior, members=8, localisation=adaptive)
+    """
+
+    def __init__(self, threshold: float = 2.0) -> None:
+        self.threshold = checks.positive("threshold", threshold, or_zero=True)
+
+    @property
+    def is_active(self) -> bool:
+        return self.threshold > 0
+
+    def taper(self, model: Dynamics, sensors: Sensors) -> Taper | None:
+        return _ByCorrelation(self.threshold, model.constrain_changes) if self.is_active else None
+
+
+class GaspariCohn(Localisation):
     """The compactly supported taper of Gaspari and Cohn, by straight-line distance.
 
     Unknown constants, and readings with no position, are not localised.
@@ -57,14 +145,21 @@ class GaspariCohn:
                 raise ValueError(f"period must be one to three positive lengths, got {period!r}")
             self._period[: given.size if given.ndim else 3] = given
 
+    @property
+    def is_active(self) -> bool:
+        return self.radius < math.inf
+
     def taper(self, model: Dynamics, sensors: Sensors) -> Taper | None:
-        """Return the weights for a problem, or ``None`` if they change nothing."""
-        if self.radius == math.inf:
+        if not self.is_active:
             return None
         places = sensors.positions
         if np.isnan(places).all():
-            raise ValueError("localisation needs the sensors' positions, and none has one")
-        return Taper(self(model.positions, places), self(places, places), model.constrain_changes)
+            raise ValueError(
+                "localisation needs the sensors' positions, and none has one: try "
+                "AdaptiveLocalisation()"
+            )
+        weights = self(model.positions, places), self(places, places)
+        return _ByDistance(*weights, model.constrain_changes)
 
     def __call__(self, here: Array, there: Array) -> Array:
         """Return the taper between two sets of positions."""

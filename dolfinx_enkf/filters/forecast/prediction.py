@@ -57,6 +57,14 @@ class Prediction:
         return self.model_noise is not None or any(self.parameters.drifts)
 
     @property
+    def uses_a_basis(self) -> bool:
+        """Whether any level lives on a basis, on whichever mesh."""
+        surrogate: Surrogate | None = self.surrogate
+        while isinstance(surrogate, CoarseMesh):
+            surrogate = surrogate.below
+        return not (surrogate is None or isinstance(surrogate, FullOrder))
+
+    @property
     def shortcut(self) -> bool:
         """See :class:`~dolfinx_enkf.Surrogate`."""
         return not self.as_published if self.surrogate.shortcut is None else self.surrogate.shortcut
@@ -99,12 +107,18 @@ class Prediction:
                 training = replace(training, sample=few.values - offset)
             return replace(state, basis=self.surrogate.first(members, training))
 
-    def __call__(self, state: State, end: float, streams: Streams) -> tuple[State, Report]:
+    def without_noise(self) -> "Prediction":
+        """Return the same forecast with no model noise and no drift."""
+        return replace(self, model_noise=None, parameters=self.parameters.scaled(0.0))
+
+    def __call__(
+        self, state: State, end: float, streams: Streams, *, restart: bool = True
+    ) -> tuple[State, Report]:
         """Return the forecast for the time ``end``."""
         times = self.setup.model.times(state.time, end)
         report = Report()
-        # The control members restart from the principal ones, which keeps the two correlated.
-        state = replace(state, levels=restarted([level.principal for level in state.levels]))
+        if restart:  # control members start from the principal ones, which keeps the two correlated
+            state = replace(state, levels=restarted([level.principal for level in state.levels]))
         for number, own in enumerate(self._segments(times)):
             noise = functools.partial(self._noise, streams, number, own[-1] - own[0])
             segment = Segment(self.setup, own, noise if self.noisy else None, report)
@@ -191,7 +205,8 @@ class Prediction:
         result = []
         for number, level in enumerate(levels):
             failed_at = segment.failed_at[number]
-            level, count = recover(level, number, failed_at, end, streams, self.max_failures, cause)
-            segment.report.replaced += count
+            level, lost = recover(level, number, failed_at, end, streams, self.max_failures, cause)
+            if lost.any():
+                segment.report.lost += ((number, lost),)
             result.append(level)
         return result

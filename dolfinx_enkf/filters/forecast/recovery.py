@@ -30,7 +30,7 @@ def recover(
     streams: Streams,
     most: float,
     cause: str | None = None,
-) -> tuple[Level, int]:
+) -> tuple[Level, np.ndarray]:
     """Replace each failed member by a Gaussian draw with the others' mean and covariance.
 
     Args:
@@ -43,7 +43,7 @@ def recover(
         cause: What this group's model has found out about its last failure.
 
     Returns:
-        The level, and how many members were replaced.
+        The level, and which members were replaced.
 
     Raises:
         ConvergenceError: On every rank, if more than that share failed.
@@ -54,7 +54,7 @@ def recover(
     *sizes, failed_at = groups.gather(np.array([*map(_sizes, ensembles), failed_at]))
     lost = np.any([_lost(size) for size in sizes], axis=0)
     if not lost.any():
-        return level, 0
+        return level, lost
     times = np.minimum(failed_at, end)
     first = int(np.flatnonzero(lost)[np.argmin(times[lost])])
     ensemble = "principal ensemble" if number == 0 else f"ensemble on level {number}"
@@ -70,9 +70,16 @@ def recover(
             "dt, a narrower prior, or Bounds that keep the members physical"
         )
     warn(groups.world, f"{what} and were replaced", MemberWarning)
-    healthy = [member for member in principal.members if not lost[member]]
-    mix = streams.normal(f"replace {number} {end!r}", healthy, int(lost.sum())).T
-    return level.map(lambda e: _replaced(e, lost, mix)), int(lost.sum())
+    return replaced(level, lost, streams, f"replace {number} {end!r}"), lost
+
+
+def replaced(level: Level, lost: np.ndarray, streams: Streams, purpose: str) -> Level:
+    """Replace some members by mixtures of the others, alike in both ensembles."""
+    if not lost.any():
+        return level
+    healthy = [member for member in level.principal.members if not lost[member]]
+    mix = streams.normal(purpose, healthy, int(lost.sum())).T
+    return level.map(lambda e: _replaced(e, lost, mix))
 
 
 def _lost(sizes: Array) -> np.ndarray:

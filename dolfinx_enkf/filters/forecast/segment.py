@@ -28,7 +28,7 @@ class Report:
     Attributes:
         sizes: The size of each cheap level's basis after inflation, or zero if it used none.
         methods: How each cheap level was advanced.
-        replaced: Members that failed and were replaced.
+        lost: For each failure, the level and the mask of its members that were replaced.
         full_order_steps: Steps taken with the full-order model, summed over the members.
         held_out_error: The largest root mean square L2 error found on held-out members.
         repairs: What was done about a surrogate that was not accurate enough.
@@ -36,10 +36,15 @@ class Report:
 
     sizes: tuple[int, ...] = ()
     methods: tuple[str, ...] = ()
-    replaced: int = 0
+    lost: tuple[tuple[int, np.ndarray], ...] = ()
     full_order_steps: int = 0
     held_out_error: float = 0.0
     repairs: tuple[str, ...] = ()
+
+    @property
+    def replaced(self) -> int:
+        """How many members failed."""
+        return sum(int(mask.sum()) for _, mask in self.lost)
 
     def add_level(self, size: int, method: str) -> None:
         """Note how the next coarser level was advanced."""

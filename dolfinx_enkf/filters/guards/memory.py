@@ -2,18 +2,21 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
+
 from dolfinx_enkf import checks
 from dolfinx_enkf.filters.setup import Setup
-from dolfinx_enkf.parallel import together
+from dolfinx_enkf.parallel import Groups, together
 
 VARIABLE = "DOLFINX_ENKF_MEMORY_GB"
 _START_COPIES = 3  # of every member in the first analysis, which is made in the full space
 _STEP_COPIES = 7  # of a full-order member in a step: its last stages, and both ends
+_RECORD_COPIES = 6  # of a member's readings in a calibration: two trials, whitened and predicted
 _SENSOR_COPIES = 4  # of a matrix over pairs of readings
 
 
@@ -49,6 +52,11 @@ def check_memory(
             _SENSOR_COPIES * side**2 + (3 * model.size * readings if localised else 0)
         ),
     }
+    check_needs(groups, needs)
+
+
+def check_needs(groups: Groups, needs: Mapping[str, float]) -> None:
+    """Raise a ``ValueError`` if a machine cannot hold its ranks' numbers, counted by their use."""
     machine = MPI.Get_processor_name()
     here = [theirs for name, theirs in groups.world.allgather((machine, needs)) if name == machine]
     gigabytes = {part: 8e-9 * sum(theirs[part] for theirs in here) for part in needs}
@@ -60,6 +68,29 @@ def check_memory(
                 f"{len(here)} rank(s) on one machine, which has {available:.3g} GB: {parts}. "
                 f"If more is available, set {VARIABLE}"
             )
+
+
+def check_lag(setup: Setup, members: Sequence[int], lag: int) -> None:
+    """Refuse a smoother that cannot hold its estimates. A window without a basis is the worst."""
+    held = _held(setup.groups, members) * setup.model.size * (lag + 1)
+    check_needs(setup.groups, {f"the members of {lag + 1} windows (give a shorter lag)": held})
+
+
+def check_record(
+    setup: Setup, members: Sequence[int], measured: np.ndarray, *, localised: bool
+) -> None:
+    """Refuse a calibration that cannot hold its readings, given the mask of them."""
+    count = int(measured.sum())
+    side = count if localised else min(count, 2 * sum(members))
+    pairs = _SENSOR_COPIES * side * (count + setup.model.size)
+    held = _RECORD_COPIES * count * _held(setup.groups, members)
+    advice = "thin the record, leave out localisation, or use smooth"
+    check_needs(setup.groups, {f"{count:,} readings at once ({advice})": held + pairs})
+
+
+def _held(groups: Groups, members: Sequence[int]) -> int:
+    """Return this group's principal and control members."""
+    return sum(len(groups.share(size)) for size in [*members, *members[:-1]])
 
 
 def available_gigabytes() -> float:

@@ -2,6 +2,8 @@
 
 import logging
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_enkf import checks
@@ -18,6 +20,9 @@ logger = logging.getLogger("dolfinx_enkf")
 
 _RECENT = 5  # analyses over which divergence is judged
 _MOST_READING_ERROR = 1.0  # χ² per reading; beyond it a telescoping sum can give any gain at all
+_MOST_BY_CHANCE = (
+    1.0  # degrees of freedom per member, which leave a standard deviation 60% of itself
+)
 _ROUND_OFF = 1e-8  # of the state's size, below which a surrogate's error is the solver's
 
 
@@ -53,6 +58,32 @@ class Outliers:
         runs = memory.get("suspect runs", np.zeros(len(scores)))
         memory["suspect runs"] = runs = np.where(measured, (runs + 1) * suspect, runs)
         return np.asarray(suspect & (runs <= self.patience))
+
+
+class Chance:
+    """Warns once when a smoother's members are too few for its data.
+
+    By chance alone, an update takes about one part in N from the variance of everything that it is
+    applied to, for each of the data's degrees of freedom.
+
+    Args:
+        comm: The ranks.
+        members: All levels' members, or infinity if localisation keeps chance out.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, members: float) -> None:
+        self._comm = comm
+        self._members = members
+
+    def __call__(self, freedom: float, remedy: str) -> None:
+        """Judge an estimate that has had updates with so many degrees of freedom in all."""
+        if freedom > _MOST_BY_CHANCE * self._members:
+            message = (
+                f"The data have {freedom:.3g} degrees of freedom for {self._members} members, so "
+                f"chance correlations may have made the spread too small. {remedy}."
+            )
+            warn(self._comm, message, DivergenceWarning)
+            self._members = np.inf
 
 
 def reading_error(exact: Ensemble, cheap: Ensemble, many: Ensemble, noise: Noise) -> float:

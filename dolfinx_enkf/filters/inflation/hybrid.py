@@ -8,6 +8,7 @@ gives the reasons for each step.
 
 import weakref
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from dolfinx_enkf.filters.inflation.classical import Inflation
 from dolfinx_enkf.filters.inflation.likelihood import Likelihood, Weights
 from dolfinx_enkf.filters.inflation.static import StaticCovariance
 from dolfinx_enkf.filters.setup import Setup
+from dolfinx_enkf.observations.noise import WiderNoise
 from dolfinx_enkf.parallel import Array
 
 # Evidence is twice the log of a likelihood ratio. Its mean is under one if the ensemble is right.
@@ -80,9 +82,27 @@ class Hybrid(Inflation):
             return _cross_covariance(analysis, static, weights, solved)
 
         _update(analysis, hybrid_gain, perturbation=1 / factor)
+        _soften_for_earlier_states(analysis, static, weights)
         shares = _widen(analysis, _by_part(setup, factor, weights.widening), ceiling, before)
         left = static.left_by_analysis(weights.static, analysis.streams)
         analysis.unresolved = np.hstack([left, _columns(analysis, shares)])
+
+
+def _soften_for_earlier_states(
+    analysis: Analysis, static: StaticCovariance, weights: Weights
+) -> None:
+    """Count the error that the members missed as noise, since it says nothing of their past."""
+    gain = analysis.gain
+    parts = [
+        (max(weights.widening - 1, 0.0) * gain.variances, gain.directions),
+        (weights.static * static.variances, static.directions),
+    ]
+
+    def missed() -> Array:
+        return np.asarray(sum((axes * variances) @ axes.T for variances, axes in parts))
+
+    if analysis.kalman is not None:
+        analysis.kalman = replace(analysis.kalman, noise=WiderNoise(gain.noise, missed))
 
 
 def _widen(analysis: Analysis, factors: Array, ceiling: Array, before: Array) -> Array:

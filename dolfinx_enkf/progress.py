@@ -7,7 +7,6 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from tqdm import tqdm
 
@@ -29,14 +28,16 @@ class Progress:
 
     Args:
         style: ``"bar"``, ``"log"`` or ``"off"``.
-        done: The windows that earlier runs made.
-        total: All windows, if that is known.
+        done: The units that earlier runs made.
+        total: All units, if that is known.
+        unit: What is counted.
     """
 
-    def __init__(self, style: str, done: int, total: int | None) -> None:
+    def __init__(self, style: str, done: int, total: int | None, unit: str = "window") -> None:
         self._style = style
-        self._first = done
+        self._first = self._done = done
         self._total = total
+        self._unit = unit
         self._began = time.monotonic()
         self._logged = -math.inf
         self._unsaid = ""
@@ -45,27 +46,29 @@ class Progress:
             self._bar = tqdm(
                 total=total,
                 initial=done,
-                unit="window",
+                unit=unit,
                 file=sys.stderr,
                 ncols=None if sys.stderr.isatty() else 100,
             )
 
-    def update(self, row: Mapping[str, Any]) -> None:
-        """Report a row of the history."""
-        shown = [name for name in ("error", "spread") if math.isfinite(row[name])]
-        figures = [f"{name} {row[name]:.3g}" for name in shown]
-        figures += [f"basis {row['basis_size']}"] if row["basis_size"] else []
+    def update(self, done: int, figures: Mapping[str, float], where: str = "") -> None:
+        """Report the units done so far, the figures that are finite, and for a log the place."""
+        shown = [
+            f"{name} {value}" if isinstance(value, int) else f"{name} {value:.3g}"
+            for name, value in figures.items()
+            if math.isfinite(value)
+        ]
         if self._bar is not None:
-            self._bar.set_postfix_str(", ".join(figures), refresh=False)
-            self._bar.update()
+            self._bar.set_postfix_str(", ".join(shown), refresh=False)
+            self._bar.update(done - self._done)
+            self._done = done
             return
-        done = row["window"] + 1
         now = time.monotonic()
         if self._total is not None and done < self._total:
             left = (now - self._began) / max(done - self._first, 1) * (self._total - done)
-            figures.append(f"{tqdm.format_interval(left)} left")
+            shown.append(f"{tqdm.format_interval(left)} left")
         count = f"{done}" if self._total is None else f"{done}/{self._total}"
-        self._unsaid = ", ".join([f"window {count}: time {row['time']:g}", *figures])
+        self._unsaid = f"{self._unit} {count}: " + ", ".join(filter(None, [where, *shown]))
         if now - self._logged >= _LOG_SECONDS:
             self._logged = now
             self._catch_up()

@@ -1,0 +1,240 @@
+"""Check the arguments of a filter's methods for whole records, and put their parts together."""
+
+import copy
+import math
+import os
+import time as clock
+import warnings
+from collections.abc import Iterable, Iterator, Sized
+from contextlib import closing
+from dataclasses import fields, replace
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dolfinx_enkf import checks
+from dolfinx_enkf.errors import DivergenceWarning
+from dolfinx_enkf.filters.analysis.updates import SquareRoot
+from dolfinx_enkf.filters.ensemble import restarted
+from dolfinx_enkf.filters.estimate import Diagnostics, Estimate, summarise
+from dolfinx_enkf.filters.forecast.segment import Report
+from dolfinx_enkf.filters.guards import arguments
+from dolfinx_enkf.filters.guards.memory import check_lag, check_record
+from dolfinx_enkf.filters.guards.quality import Chance
+from dolfinx_enkf.filters.inflation.hybrid import Hybrid
+from dolfinx_enkf.filters.moments import measured
+from dolfinx_enkf.filters.smoothers.calibration import Calibrator
+from dolfinx_enkf.filters.smoothers.lagged import LaggedSmoother
+from dolfinx_enkf.filters.smoothers.noise_levels import BLOCKS, NoiseSearch, Row, Stepper
+from dolfinx_enkf.filters.smoothers.result import Calibration, judged
+from dolfinx_enkf.filters.smoothers.resumable import CalibrationFile, calibrated
+from dolfinx_enkf.filters.smoothers.trial import Trials
+from dolfinx_enkf.filters.state import State
+from dolfinx_enkf.filters.window import Window
+from dolfinx_enkf.parallel import Array, Streams
+from dolfinx_enkf.progress import Progress, choose_style
+from dolfinx_enkf.storage.rows import RowOrder
+
+if TYPE_CHECKING:
+    from dolfinx_enkf.filters.filter import Filter
+
+type Start = float | Estimate | State | None
+
+_MOST_LAG = 5000  # each window updates so many estimates, so the time grows with the square
+_MOST_ROWS = 1_000_000
+_OF_THE_STATE = (
+    "spread",
+    "state",
+    "_mean",
+    "_variance",
+    "_wrapped",
+)  # an estimate's other fields stay
+
+
+def smooth(
+    enkf: "Filter", observations: Iterable[Any], lag: int | None, start: Start
+) -> Iterator[Estimate]:
+    """See :meth:`Filter.smooth`."""
+    rows: Iterable[Row]
+    first, rows = enkf._checked(observations, start)
+    if lag is None:
+        rows = _all(rows, _MOST_LAG, "give a lag")
+        lag = max(len(rows) - 1, 0)
+    lag = checks.whole("lag", lag, 0)
+    if isinstance(observations, Sized):
+        lag = min(lag, len(observations))
+    check_lag(enkf.setup, enkf.members, checks.whole("lag", lag, 0, _MOST_LAG))
+
+    def summary(state: State, filtered: Estimate) -> Estimate:
+        new = _estimate(enkf, enkf._adjusted(state), filtered)
+        return replace(filtered, **{name: getattr(new, name) for name in _OF_THE_STATE})
+
+    smoother = LaggedSmoother(enkf.setup, lag, enkf.recentre, summary, _chance(enkf))
+    return smoother(enkf._windows(first, rows))
+
+
+def calibrate(
+    enkf: "Filter",
+    observations: Iterable[Any],
+    start: Start,
+    fit_noise: bool,
+    checkpoint: str | os.PathLike[str] | None,
+    progress: str | None,
+) -> Calibration:
+    """See :meth:`Filter.calibrate`."""
+    began = clock.perf_counter()
+    setup = enkf.setup
+    style = _style(enkf, progress)
+    first, stream = enkf._checked(observations, start)
+    times, data = _table(_all(stream, _MOST_ROWS, "thin it"))
+    taper = enkf.correction.taper
+    check_record(setup, enkf.members, np.isfinite(data), localised=taper is not None)
+    if isinstance(first, State):
+        levels = first.widened(enkf.seed).levels
+        whole = [e.with_states(e.lift(e.values)) for e in (level.principal for level in levels)]
+        prior = State(first.time, 0, restarted(whole))
+    else:
+        time = float(times[0]) if first is None else first
+        enkf.model.starts_at(time)
+        drawn = [enkf._draw(number, time) for number in range(len(enkf.members))]
+        prior = enkf._adjusted(State(time, 0, restarted(drawn)))
+    arguments.check_spread([level.principal for level in prior.levels])
+
+    def measure(state: State) -> State:
+        return enkf._measured(state)[0]
+
+    rotate = max(enkf.members) <= SquareRoot.MOST_ROTATED
+    calibrator = Calibrator(
+        trials=Trials(
+            setup, enkf.prediction, measure, enkf.recentre_forecast, times, data, enkf.seed
+        ),
+        update=enkf._chosen_analysis or SquareRoot(rotate=rotate),
+        perturbation=enkf.perturbation,
+        recentre=enkf.recentre,
+        adjust=enkf._adjusted,
+        taper=taper,
+        outliers=enkf.outliers,
+        fit_noise=checks.flag("fit_noise", fit_noise),
+    )
+    file = None
+    if checkpoint is not None:
+        settings = [type(enkf).__name__, enkf.members, enkf.seed, fit_noise, prior.time]
+        identity = [*settings, enkf.sensors.std, times - prior.time, data]
+        file = CalibrationFile(
+            Path(checkpoint), RowOrder(enkf.model, setup.groups), enkf.members, identity
+        )
+    last = calibrated(calibrator, prior, file, style)
+
+    factor = 1 / math.sqrt(last.weight) if fit_noise else 1.0
+    diagnostics = judged(calibrator, last, factor)
+    remaining = last.weight * calibrator.fit(last.trial).variance
+    _chance(enkf)(max(last.freedom, remaining), "Use more members, or AdaptiveLocalisation()")
+    before, after = (_at_start(enkf, state, diagnostics) for state in (prior, last.trial.state))
+    costs: dict[str, Any] = {
+        "replaced": last.trial.replaced,
+        "full_order_steps": last.full_order_steps,
+        "seconds": clock.perf_counter() - began,
+        "stage_seconds": setup.watch.read(),
+    }
+    own = {one.name: getattr(after, one.name) for one in fields(after)} | costs
+    return Calibration(**own, times=times, prior=before, runs=last.trials, noise_factor=factor)
+
+
+def fit_noise[F: "Filter"](
+    enkf: F, observations: Iterable[Any], start: float | None, sensors: bool, progress: str | None
+) -> F:
+    """See :meth:`Filter.fit_noise`."""
+    style = _style(enkf, progress)
+    first, stream = enkf._checked(observations, start)
+    rows = _all(stream, _MOST_ROWS, "give a part of it")
+    _table(rows)
+    terms = enkf.model_noise.terms if enkf.model_noise else []
+    of_model = [f"model noise {k}" if len(terms) > 1 else "model noise" for k in range(len(terms))]
+    of_drift = [f"drift of {name}" for name in enkf.prediction.parameters.drifting]
+    names = ["sensors"] * checks.flag("sensors", sensors) + of_model + of_drift
+    if not names:
+        raise ValueError("there is no noise level to fit: give model_noise, or a parameter a drift")
+    first = rows[0][0] if first is None else first
+
+    def scaled(factors: Array) -> F:
+        return _with_noise(enkf, factors if sensors else np.append(1.0, factors))
+
+    def filter_with(factors: Array) -> Stepper:
+        """The default inflation would hide a noise level that is too low."""
+        one = scaled(factors)
+        plain = [each for each in one.inflation if not isinstance(each, Hybrid)]
+        one.correction = replace(one.correction, inflation=plain)
+        blind = copy.copy(one)
+        blind.correction = replace(one.correction, outliers=None)
+
+        def step(state: State | None, row: Row, reject: bool) -> Window:
+            return next((one if reject else blind)._windows(state or first, [row]))
+
+        return step
+
+    search = NoiseSearch(filter_with, len(names), enkf.setup.groups)
+    with closing(Progress(style, 0, BLOCKS, "block")) as shown, warnings.catch_warnings():
+        warnings.simplefilter("ignore", DivergenceWarning)
+        for done, factors in enumerate(search(rows), 1):
+            shown.update(done, dict(zip(names, factors, strict=True)))
+    fitted = scaled(factors)
+    fitted.noise_factors = dict(zip(names, factors.tolist(), strict=True))
+    return fitted
+
+
+def _with_noise[F: "Filter"](enkf: F, factors: Array) -> F:
+    """Return a copy with factors on the sensors' noise, each model noise, and each drift."""
+    other = copy.copy(enkf)
+    terms = enkf.model_noise.terms if enkf.model_noise else []
+    (of_sensors,), of_model, of_drift = np.split(factors, [1, 1 + len(terms)])
+    if scaled := [float(factor) * term for factor, term in zip(of_model, terms, strict=True)]:
+        other.model_noise = sum(scaled[1:], scaled[0])
+    other.sensors = enkf.sensors.with_noise_times(of_sensors)
+    other.setup = replace(enkf.setup, sensors=other.sensors)
+    other.prediction = replace(
+        enkf.prediction,
+        setup=other.setup,
+        model_noise=other.model_noise,
+        parameters=enkf.prediction.parameters.scaled(of_drift),
+    )
+    other.correction = replace(enkf.correction, setup=other.setup)
+    return other
+
+
+def _all(rows: Iterable[Row], most: int, remedy: str) -> list[Row]:
+    kept = list(islice(rows, most + 1))
+    if len(kept) > most:
+        raise ValueError(f"the record has more than {most:,} rows, which is the limit: {remedy}")
+    return kept
+
+
+def _table(rows: list[Row]) -> tuple[Array, Array]:
+    if not any(np.isfinite(values).any() for _, values in rows):
+        raise ValueError("the observations hold no reading")
+    return np.array([time for time, _ in rows]), np.array([values for _, values in rows])
+
+
+def _style(enkf: "Filter", asked: str | None) -> str:
+    style = enkf.setup.groups.agreed(lambda: choose_style(asked))
+    return style if enkf.comm.rank == 0 else "off"
+
+
+def _chance(enkf: "Filter") -> Chance:
+    return Chance(enkf.comm, math.inf if enkf.correction.taper else sum(enkf.members))
+
+
+def _estimate(enkf: "Filter", state: State, like: Diagnostics) -> Estimate:
+    diagnostics = Diagnostics(*(getattr(like, one.name) for one in fields(Diagnostics)))
+    state, spread = measured(enkf.setup, state, enkf.tolerance_share())
+    return summarise(enkf.setup, enkf.seed, state, spread, diagnostics, Report())
+
+
+def _at_start(enkf: "Filter", state: State, diagnostics: Diagnostics) -> Estimate:
+    """Return an estimate that a forecast can go on from. A steady state is solved for first."""
+    if enkf.model.dt == math.inf:
+        state = enkf._measured(state)[0]
+        state, _ = enkf.prediction.without_noise()(state, state.time, Streams(enkf.seed))
+        state = replace(state, levels=enkf.recentre_forecast(state.levels))
+    return _estimate(enkf, enkf._measured(replace(state, window=1))[0], diagnostics)
