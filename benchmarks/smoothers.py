@@ -1,6 +1,6 @@
 """The smoother and the calibration against exact answers, and the coverage of their intervals.
 
-    python benchmarks/smoothers.py exact | coverage | cost
+python benchmarks/smoothers.py exact | coverage | cost
 """
 
 import argparse
@@ -34,7 +34,7 @@ FILTERS = {
 def exact_smoother(
     problem: kalman.Problem, rows: Sequence[tuple[float, Array]], noise: float = 0.0
 ) -> list[tuple[Array, Array]]:
-    """Return each time's mean and covariance given all rows, by conditioning their joint Gaussian."""
+    """Return each time's mean and covariance given all rows, from their joint Gaussian."""
     times = [time for time, _ in rows]
     size = len(problem.B)
     spans = np.diff(times)

@@ -151,3 +151,63 @@ extern "C" void solve(int64_t n, int64_t m, int64_t single, const Factors *f, co
   _mm_setcsr(mode);
 #endif
 }
+
+// Give each column of a symmetric pattern a colour that no column with a common row has.
+extern "C" void colour(int64_t n, const int *rows, const int *columns, int *colours, int *taken) {
+  for (int j = 0; j < n; ++j) {
+    for (int k = rows[j]; k < rows[j + 1]; ++k)
+      for (int l = rows[columns[k]]; l < rows[columns[k] + 1] && columns[l] < j; ++l)
+        taken[colours[columns[l]]] = j + 1;
+    for (colours[j] = 0; taken[colours[j]] == j + 1;) ++colours[j];
+  }
+}
+
+// The factors of each member's own matrix share one pattern, with sorted rows. An entry holds eight
+// members, and each eight have their entries together.
+struct Pattern { const int *source, *target, *rows, *columns, *diagonal; };
+constexpr int EIGHT = 8 / LANES;
+struct eight { lanes v[EIGHT]; };
+#define ALL for (int w = 0; w < EIGHT; ++w)
+
+// Factorise in place, leaving the pivots' inverses on the diagonal. work holds n entries.
+extern "C" void factorise_own(int64_t n, int64_t m, const Pattern *p, eight *values, eight *work) {
+  for (int64_t j = 0; j < m; j += 8, values += p->rows[n])
+    for (int64_t i = 0; i < n; ++i) {
+      for (int k = p->rows[i]; k < p->rows[i + 1]; ++k) work[p->columns[k]] = values[k];
+      for (int k = p->rows[i]; k < p->diagonal[i]; ++k) {
+        const int c = p->columns[k];
+        eight factor;
+        ALL factor.v[w] = work[c].v[w] * values[p->diagonal[c]].v[w];
+        values[k] = factor;
+        for (int l = p->diagonal[c] + 1; l < p->rows[c + 1]; ++l)
+          ALL work[p->columns[l]].v[w] -= factor.v[w] * values[l].v[w];
+      }
+      for (int k = p->diagonal[i] + 1; k < p->rows[i + 1]; ++k) values[k] = work[p->columns[k]];
+      ALL values[p->diagonal[i]].v[w] = 1.0 / work[i].v[w];
+    }
+}
+
+extern "C" void solve_own(int64_t n, int64_t m, const Pattern *p, const eight *values,
+                          const double *row_scale, const double *column_scale, const double *b,
+                          double *x, eight *y) {
+  for (int64_t j = 0; j < m; j += 8, values += p->rows[n]) {
+    for (int64_t i = 0; i < n; ++i)
+      ALL y[p->source[i]].v[w] =
+          row_scale[i] ? row_scale[i] * ((const lanes *)(b + i * m + j))[w] : lanes{};
+    for (int64_t i = 0; i < n; ++i) {
+      eight sum = y[i];
+      for (int k = p->rows[i]; k < p->diagonal[i]; ++k)
+        ALL sum.v[w] -= values[k].v[w] * y[p->columns[k]].v[w];
+      y[i] = sum;
+    }
+    for (int64_t i = n; i--;) {
+      eight sum = y[i];
+      for (int k = p->rows[i + 1]; --k > p->diagonal[i];)
+        ALL sum.v[w] -= values[k].v[w] * y[p->columns[k]].v[w];
+      ALL y[i].v[w] = sum.v[w] * values[p->diagonal[i]].v[w];
+    }
+    for (int64_t i = 0; i < n; ++i)
+      ALL((lanes *)(x + i * m + j))[w] =
+          column_scale[i] ? column_scale[i] * y[p->target[i]].v[w] : lanes{};
+  }
+}

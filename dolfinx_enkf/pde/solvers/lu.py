@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from dolfinx_enkf.parallel import Array, Indices
 from dolfinx_enkf.pde.kernels import blocks
@@ -37,19 +37,7 @@ class BlockLU:
         fields: Indices | None = None,
     ) -> None:
         matrix = blocks.scaled(matrix, free, free)
-        if not np.isfinite(matrix.data).all():
-            raise np.linalg.LinAlgError("the matrix holds NaN or infinite entries")
-        self._rows, self._columns = _equilibrate(matrix, free)
-        system = blocks.scaled(matrix, self._rows, self._columns) + sparse.diags_array(1.0 - free)
-        try:
-            factors = splu(
-                sparse.csc_array(system),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=1e-3,
-                options={"SymmetricMode": True, "Equil": False},
-            )
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError(str(error)) from error
+        factors, self._rows, self._columns = factorised(matrix, free)
         self.fill = factors.nnz / len(free)
         self._library = blocks.kernels()
         if self._library is None:
@@ -107,6 +95,24 @@ class BlockLU:
             *(array.astype(dtype) for array in (*values, self._pivots)),
         ]
         self._table = blocks.addresses(self._arrays)
+
+
+def factorised(matrix: sparse.csr_array, free: np.ndarray) -> tuple[SuperLU, Array, Array]:
+    """Return the factors of a matrix that is zero outside ``free``, and its scales for them."""
+    if not np.isfinite(matrix.data).all():
+        raise np.linalg.LinAlgError("the matrix holds NaN or infinite entries")
+    rows, columns = _equilibrate(matrix, free)
+    system = blocks.scaled(matrix, rows, columns) + sparse.diags_array(1.0 - free)
+    try:
+        factors = splu(
+            sparse.csc_array(system),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=1e-3,
+            options={"SymmetricMode": True, "Equil": False},
+        )
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from error
+    return factors, rows, columns
 
 
 def _units(scales: Array, free: np.ndarray, fields: Indices | None) -> Array:

@@ -3,20 +3,23 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from dolfinx_enkf.parallel import Array, total
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.solvers.anderson import Anderson
+from dolfinx_enkf.pde.solvers.choice import Choice, Kept
 from dolfinx_enkf.pde.solvers.linear import BlockSolve
 from dolfinx_enkf.pde.solvers.newton import Newton
 from dolfinx_enkf.pde.solvers.options import Options
+from dolfinx_enkf.pde.solvers.own import OwnLU, Pattern
 from dolfinx_enkf.pde.solvers.progress import SLOW_RATE, Progress
 from dolfinx_enkf.pde.solvers.shared import BlockSNES, SharedJacobian
-from dolfinx_enkf.pde.solvers.system import DISPARATE, System, Unknowns, released
+from dolfinx_enkf.pde.solvers.system import DISPARATE, Inverse, System, Unknowns, released
 
 _TOLERANCES = {"snes_stol": 1e-11, "snes_rtol": 1e-11, "snes_atol": 1e-50, "snes_max_it": 30}
 _SHARED_OPTIONS = (*_TOLERANCES, "snes_monitor", "snes_converged_reason", "snes_view")
@@ -25,13 +28,32 @@ _REFRESH_SHARE = 0.2  # of a slow solve's iterations, that may go towards a fres
 _OUTLIER = 30.0  # a member this many times the median size has no say in the shared Jacobian
 _PROBE = 1e-4  # relative change of state with which the shared Jacobian is checked
 _LEAST_RESPONSE = 1e-2  # the share of that change that an update must undo
+_STALE = 5  # iterations beyond which members' own factors are made again
+
+
+class _Block(NamedTuple):
+    """The arguments of one solve."""
+
+    system: System
+    x: Array
+    data: Sequence[Array]
+    members: int
+    start: Callable[[], Array]
+
+    def residual(self, x: Array) -> Array:
+        return self.system.residual(x, self.data, self.members)
+
+    def restart(self, failed: np.ndarray) -> None:
+        if failed.any():
+            self.x[:, failed] = self.start()[:, failed]
 
 
 class BlockSolver:
     """One SNES iterates on a whole block, with one lagged Jacobian for all its members.
 
-    The function that this SNES sees is the residual after its PC, which holds that Jacobian. A
-    member that stalls gets a Newton solve of its own.
+    The function that this SNES sees is the residual after its PC, which holds that Jacobian. While
+    the members are too unlike for that, each has a lagged Jacobian of its own. A member that still
+    stalls gets a Newton solve.
 
     Args:
         unknowns: What to solve for.
@@ -56,6 +78,9 @@ class BlockSolver:
         self.newton = self._alone.snes
         self._block_solvers: dict[int, BlockSNES] = {}
         self._shared = SharedJacobian()
+        alone = self._halo.comm.size == 1 and not options.linear
+        self._choice = Choice(unknowns, possible=alone)
+        self._matrix: sparse.csr_array | None = None
         self._rate = _FIRST_RATE
         self._best_rate = math.nan
         self._waste = 0.0
@@ -79,6 +104,7 @@ class BlockSolver:
         start: Callable[[], Array],
         *,
         warm: bool = False,
+        kept: Kept | None = None,
     ) -> np.ndarray:
         """Solve in place, from the guess ``x``, and return which members failed.
 
@@ -90,14 +116,14 @@ class BlockSolver:
             start: Returns a safer guess, to use if the first one does not converge.
             warm: Whether these members have just converged with the same equations, so that
                 small updates can be trusted.
+            kept: Holds these members' own factors between solves.
         """
-        failed = np.ones(x.shape[1], dtype=bool)
         self.strained = False
-        if self._inverse is not None and self._waste <= self._inverse.cost:
-            failed = self._iterate(system, x, data, count, warm)
-            x[:, failed] = start()[:, failed] if failed.any() else 0.0
-        if failed[:count].any() and self._factorise(system, x, data, count):
-            failed = self._iterate(system, x, data, count, warm=False)
+        block = _Block(system, x, data, count, start)
+        if (pattern := self._choice.own(x.shape[1])) is not None:
+            failed = self._with_own(block, pattern, kept or Kept(), warm)
+        else:
+            failed = self._with_shared(block, warm)
         self.strained |= bool(failed[:count].any())
         for column in np.flatnonzero(failed[:count]):
             x[:, column] = start()[:, column]
@@ -111,7 +137,48 @@ class BlockSolver:
         """See :meth:`Unknowns.why_unsolvable`."""
         return self.unknowns.why_unsolvable(system, x, data)
 
-    def _factorise(self, system: System, x: Array, data: Sequence[Array], count: int) -> bool:
+    def _with_shared(self, block: _Block, warm: bool) -> np.ndarray:
+        """Iterate with the shared Jacobian, and with a fresh one if need be."""
+        count = block.members
+        failed = np.ones(block.x.shape[1], dtype=bool)
+        if (inverse := self._inverse) is not None and self._waste <= inverse.cost:
+            failed, progress = self._iterate(block, inverse, warm, self._rate)
+            self._account(progress, len(failed))
+            block.restart(failed)
+        if failed[:count].any():
+            self._factorise(block.system, block.x, block.data, count)
+            if (inverse := self._inverse) is None:
+                return failed
+            failed, progress = self._iterate(block, inverse, False, self._rate)
+            self._account(progress, len(failed))
+        figures = len(failed), progress.iterations, int(failed[:count].sum())
+        pattern = self._choice.after_shared(self._matrix, *figures)
+        if pattern is not None and failed[:count].any():
+            self.strained = True
+            block.restart(failed)
+            return self._with_own(block, pattern, Kept(), False)
+        return failed
+
+    def _with_own(self, block: _Block, pattern: Pattern, kept: Kept, warm: bool) -> np.ndarray:
+        """Iterate with each member's own Jacobian, and with fresh ones if need be."""
+        count = block.members
+        if (factors := kept.factors) is not None:
+            failed, progress = self._iterate(block, factors, warm, _FIRST_RATE)
+            if progress.iterations > _STALE:
+                kept.factors = None
+            if not failed[:count].any():
+                return failed
+            block.restart(failed)
+        kept.factors = factors = None  # frees them first
+        with np.errstate(all="ignore"):
+            factors = OwnLU(pattern, pattern.jacobians(block.residual, block.x))
+        self._choice.keep(factors, kept)
+        failed, _ = self._iterate(block, factors, False, _FIRST_RATE)
+        if 2 * failed[:count].sum() > count:
+            self._choice.give_up()
+        return failed
+
+    def _factorise(self, system: System, x: Array, data: Sequence[Array], count: int) -> None:
         self.forget()
         self._rate = _FIRST_RATE
         self._best_rate = math.nan
@@ -122,11 +189,10 @@ class BlockSolver:
             typical = self._typical(arrays, self._norms(x)[:, :count])
             arrays = arrays if typical.all() else [array[:, typical] for array in arrays]
             mean, *rest = (array.mean(axis=1) for array in arrays)
-            matrix = system.jacobian(mean, rest)
+            self._matrix = matrix = system.jacobian(mean, rest)
             rough = self._rough and _fits_single_precision(self._norms(x))
             make = functools.partial(self.unknowns.inverse, matrix, self._options, rough=rough)
             self._shared.renew(self._block_solver(x.shape[1]).pc, make)
-        return self._inverse is not None
 
     def _typical(self, arrays: Sequence[Array], by_field: Array) -> np.ndarray:
         """Tell which members are not far larger than the rest, in any array or field."""
@@ -137,27 +203,24 @@ class BlockSolver:
         typical = np.asarray((squares <= _OUTLIER**2 * medians).all(axis=0))
         return typical if typical.any() else ~typical
 
-    def _responds(
-        self, system: System, x: Array, data: Sequence[Array], count: int, noise: Array
-    ) -> np.ndarray:
-        """Tell for which members the shared Jacobian turns an error into an update of its size."""
-        assert self._inverse is not None
-        error = _PROBE * self._free[:, None] * x
-        change = system.residual(x + error, data, count) - system.residual(x, data, count)
-        response = self._norms(self._inverse(change, None, count))
+    def _responds(self, block: _Block, inverse: Inverse, noise: Array) -> np.ndarray:
+        """Tell for which members a Jacobian turns an error into an update of its size."""
+        error = _PROBE * self._free[:, None] * block.x
+        change = block.residual(block.x + error) - block.residual(block.x)
+        response = self._norms(inverse(change, None, block.members))
         return np.asarray((response + noise >= _LEAST_RESPONSE * self._norms(error)).all(axis=0))
 
     def _iterate(
-        self, system: System, x: Array, data: Sequence[Array], count: int, warm: bool
-    ) -> np.ndarray:
+        self, members: _Block, inverse: Inverse, warm: bool, rate: float
+    ) -> tuple[np.ndarray, Progress]:
+        """Return which members failed, and how the iteration went."""
+        system, x, data, count, _ = members
         block = self._block_solver(x.shape[1])
         snes = block.snes
-        inverse = self._inverse
-        assert inverse is not None
         scales = self._norms(x)
+        progress = Progress(snes, scales, min(rate, SLOW_RATE))
         if inverse.rough and not _fits_single_precision(scales):
-            return np.ones(x.shape[1], dtype=bool)
-        progress = Progress(snes, scales, min(self._rate, SLOW_RATE))
+            return np.ones(x.shape[1], dtype=bool), progress
         anderson: Callable[[Array, Array], Array] | None = None
 
         def evaluate(_: PETSc.SNES, vector: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -186,20 +249,22 @@ class BlockSolver:
         snes.setFunction(evaluate, block.function)
         snes.setConvergenceTest(test)
         solution = PETSc.Vec().createWithArray(x.ravel(), (x.size, None), comm=self._halo.comm)
+        self._shared.in_use = inverse
         with np.errstate(all="ignore"):
             block.solve(solution)
+        self._shared.in_use = None
         snes.setFunction(released, block.function)
         solution.destroy()
         blocks.combine([1.0, -1.0], [x, block.update], out=x)
-        self._account(progress, x.shape[1])
+        self.iterations += progress.iterations
         failed = ~progress.converged
         # Anderson's method also converges with a Jacobian so stiff that updates hide the error.
         unproven = (progress.unproven & (not warm)) | (anderson is not None)
         self.strained |= anderson is not None
         if unproven.any():
             with np.errstate(all="ignore"):
-                failed |= unproven & ~self._responds(system, x, data, count, progress.noise)
-        return failed
+                failed |= unproven & ~self._responds(members, inverse, progress.noise)
+        return failed, progress
 
     def _accelerator(self, units: Array) -> Callable[[Array, Array], Array]:
         """Return Anderson's method, with fields of very different size brought to one."""
@@ -212,7 +277,6 @@ class BlockSolver:
 
     def _account(self, progress: Progress, columns: int) -> None:
         """Add up the iterations that a fresh Jacobian would have saved."""
-        self.iterations += progress.iterations
         if progress.iterations > 1:
             self._rate = min(max(progress.rate, 1e-7), 0.9)
             self._best_rate = np.fmin(self._best_rate, self._rate)

@@ -10,6 +10,7 @@ from dolfinx_enkf.parallel import Array, Halo
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.solvers.linear import BlockSolve
 from dolfinx_enkf.pde.solvers.options import Options
+from dolfinx_enkf.pde.solvers.system import Inverse
 
 _RICHARDSON = {"snes_type": "nrichardson", "snes_linesearch_type": "none", "snes_max_funcs": 10**6}
 
@@ -19,12 +20,14 @@ class SharedJacobian:
 
     Attributes:
         inverse: The solver for the Jacobian, or ``None`` if there is no usable one.
+        in_use: What the next iteration applies: that, or the members' own factors.
         shape: That of the next block.
         count: How many of its columns are not padding.
     """
 
     def __init__(self) -> None:
         self.inverse: BlockSolve | None = None
+        self.in_use: Inverse | None = None
         self.count = 0
         self.shape = 0, 0
         self._make: Callable[[], BlockSolve | None] | None = None
@@ -51,14 +54,14 @@ class SharedJacobian:
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, update: PETSc.Vec) -> None:
         """Solve for every member."""
-        assert self.inverse is not None
+        assert self.in_use is not None
         right = residual.array_r.reshape(self.shape)
-        right = right if self.inverse.keeps_input else right.copy()
-        self.inverse(right, update.array_w.reshape(self.shape), self.count)
+        right = right if self.in_use.keeps_input else right.copy()
+        self.in_use(right, update.array_w.reshape(self.shape), self.count)
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Say what solves."""
-        what = "not set up" if self.inverse is None else self.inverse.description
+        what = "not set up" if self.in_use is None else self.in_use.description
         viewer.printfASCII(f"  one lagged Jacobian for all the members: {what}\n")
 
 

@@ -12,12 +12,15 @@ from dolfinx_enkf.parallel import Array, Halo, Indices, total
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.solvers.linear import BlockSolve
 from dolfinx_enkf.pde.solvers.options import Options
+from dolfinx_enkf.pde.solvers.own import OwnLU
 from dolfinx_enkf.pde.solvers.singular import may_be_singular, null_vector, why_singular
 from dolfinx_enkf.pde.stepping.schedule import Schedule
 
 DISPARATE = 1e-3  # a field below this share of another has no say in a norm of both
 _SUSPICIONS = 64  # fields in different units look singular, so few such Jacobians are tested
 _LAST_DIGITS = 1e-15  # a relative change of the inputs that renews their rounding errors
+
+type Inverse = BlockSolve | OwnLU
 
 
 class System(Protocol):
@@ -88,7 +91,7 @@ class Unknowns:
     def round_off(
         self,
         system: System,
-        inverse: BlockSolve,
+        inverse: Inverse,
         count: int,
         x: Array,
         data: Sequence[Array],

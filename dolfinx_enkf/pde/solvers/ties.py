@@ -13,6 +13,7 @@ from scipy import sparse
 from dolfinx_enkf.parallel import Array, Halo, Indices
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.solvers.linear import BlockSolve
+from dolfinx_enkf.pde.solvers.choice import Kept
 from dolfinx_enkf.pde.solvers.nonlinear import BlockSolver
 from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.solvers.system import System, Unknowns
@@ -124,11 +125,18 @@ class TiedSolver(BlockSolver):
         start: Callable[[], Array],
         *,
         warm: bool = False,
+        kept: Kept | None = None,
     ) -> np.ndarray:
         ties = self._ties
         wide = ties.widened(x)
         failed = super().solve(
-            _Tied(system, ties), wide, data, count, lambda: ties.widened(start()), warm=warm
+            _Tied(system, ties),
+            wide,
+            data,
+            count,
+            lambda: ties.widened(start()),
+            warm=warm,
+            kept=kept,
         )
         x[...] = ties.spread(wide)
         return failed

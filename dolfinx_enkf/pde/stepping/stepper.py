@@ -13,12 +13,14 @@ from dolfinx_enkf.errors import ConvergenceError
 from dolfinx_enkf.parallel import Array, total, warn
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.problem import Problem, weighted
+from dolfinx_enkf.pde.solvers.choice import Kept
 from dolfinx_enkf.pde.solvers.nonlinear import BlockSolver
 from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.stepping.monitor import Monitor
 from dolfinx_enkf.pde.stepping.stage import Stage, is_implicit
 
 _BATCH = 48  # members in one solve: enough to fill the SIMD registers, few enough for the cache
+_SMALL_BATCH = 2**15  # entries up to which a small model's batch grows, to spread Python's cost
 _AHEAD = 10  # steps that a batch takes while it is in the cache
 _HISTORY = 5  # stages from which the next is extrapolated
 _HALVINGS = 4  # a member that fails is retried with steps down to 1/16 of the length
@@ -44,6 +46,7 @@ class _Batch:
     parameters: list[Array]
     count: int
     stages: list[Array] = field(default_factory=list)
+    kept: Kept = field(default_factory=Kept)
     since_strain: float = math.inf  # steps since one was strongly nonlinear
 
 
@@ -73,6 +76,8 @@ class Stepper:
         self._problem = problem
         self._options = options
         self._scheme = problem.scheme
+        rows = problem.halo.comm.allreduce(problem.halo.owned)
+        self._width = _BATCH * max(_SMALL_BATCH // (_BATCH * rows), 1)
         self._halvings = _HALVINGS if divisible else 0
         self.solver = self._new_solver()
         self._stage: Stage | None = None
@@ -90,7 +95,7 @@ class Stepper:
 
         A member that fails is NaN from then on, and takes no further part in the solves.
         """
-        parts = blocks.batches(block.shape[1], _BATCH)
+        parts = blocks.batches(block.shape[1], self._width)
         if len(parts) < 2 or not self._problem.autonomous:  # new times cost assembly: share it
             yield from self._in_step(block, times)
             return
@@ -152,7 +157,7 @@ class Stepper:
     def _batches(self, states: Array, time: float) -> list[tuple[slice, _Batch]]:
         problem = self._problem
         batches = []
-        for part in blocks.batches(states.shape[1], _BATCH):
+        for part in blocks.batches(states.shape[1], self._width):
             state = problem.expand(states[:, part])
             if problem.needs_slaves_to_start:
                 with suppress(ConvergenceError):  # the step itself will then say what is wrong
@@ -233,7 +238,9 @@ class Stepper:
             x = problem.impose(x, fixed)
             data = step.equations.data(batch.levels, batch.parameters, batch.count)
             safe = functools.cache(lambda: problem.impose(blocks.combine([1.0], [old]), fixed))
-            failed = solver.solve(step.equations, x, data, batch.count, safe, warm=warm)
+            failed = solver.solve(
+                step.equations, x, data, batch.count, safe, warm=warm, kept=batch.kept
+            )
             batch.levels = [weighted(row, [x, *batch.levels]) for row in step.weights]
         problem.impose(batch.levels[0], at_end)
         batch.stages = [*known, x][-_HISTORY:]

@@ -1,0 +1,136 @@
+"""A Jacobian for each member, for members that are too unlike to share one.
+
+All have the pattern, the scaling and the pivot order of the shared one, so they are factorised side
+by side in SIMD lanes. Their entries are differences of the residual, for columns with no common row
+at once. They only precondition the iteration, so their errors cost time and no accuracy.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from dolfinx_enkf.parallel import Array, Indices
+from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.solvers.lu import factorised
+
+_DIFFERENCE = 1e-5  # of a field's size: round-off then leaves eleven digits of a linear term
+_LEAST_SIZE = 1e-4  # of the largest scaled field, so that a field at zero is still felt
+
+
+class Pattern:
+    """What the members' factors have in common.
+
+    Args:
+        matrix: The shared Jacobian.
+        free: The rows and columns to solve for.
+        fields: The field of each row.
+
+    Attributes:
+        entries: Of one member's factors.
+        products: The multiplications that make them.
+        colours: How many residuals give a Jacobian.
+
+    Raises:
+        numpy.linalg.LinAlgError: If the matrix is singular or not finite.
+    """
+
+    def __init__(self, matrix: sparse.csr_array, free: np.ndarray, fields: Indices) -> None:
+        size = len(free)
+        matrix = blocks.scaled(matrix, free, free)
+        factors, self.row_scales, self.column_scales = factorised(matrix, free)
+        self._fields = fields
+        self._free = free
+        source, target = (np.array(p, dtype=np.int32) for p in (factors.perm_r, factors.perm_c))
+        i, j = matrix.tocoo().coords
+        ones = sparse.csr_array((np.ones(len(i)), (source[i], target[j])), shape=matrix.shape)
+        both = blocks.compact(abs(factors.L) + abs(factors.U) + ones)
+        both.sort_indices()
+        rows = np.repeat(np.arange(size, dtype=np.int64), np.diff(both.indptr))
+        keys = rows * size + both.indices
+        diagonal = np.flatnonzero(rows == both.indices).astype(np.int32)
+        self._arrays = [source, target, both.indptr, both.indices, diagonal]
+        self.table = blocks.addresses(self._arrays)
+        self.entries = both.nnz
+        self.products = int((both.indptr[1:] - diagonal)[both.indices[both.indices < rows]].sum())
+        self._fixed = diagonal[source[~free]]
+
+        colours = _colours(matrix)
+        self.colours = int(colours.max()) + 1
+        places = np.searchsorted(keys, source[i].astype(np.int64) * size + target[j])
+        self._groups = []
+        for colour in range(self.colours):
+            own = colours[j] == colour
+            columns = np.flatnonzero((colours == colour) & free)
+            self._groups.append((columns, i[own], j[own], places[own]))
+
+    def jacobians(self, residual: Callable[[Array], Array], x: Array) -> Array:
+        """Return the members' scaled matrices in the factors' pattern, at a padded block."""
+        base = residual(x)
+        steps = self._steps(x, base)
+        panels = x.shape[1] // blocks.LANES
+        values = blocks.zeros(panels * self.entries, blocks.LANES).reshape(panels, -1, blocks.LANES)
+        values[:, self._fixed] = 1.0
+        scales = self.column_scales[:, None] / steps
+        for columns, i, j, places in self._groups:
+            moved = blocks.combine([1.0], [x])
+            moved[columns] += steps[columns]
+            slopes = (self.row_scales[:, None] * (residual(moved) - base))[i] * scales[j]
+            values[:, places] = slopes.reshape(len(i), panels, blocks.LANES).swapaxes(0, 1)
+        return values
+
+    def _steps(self, x: Array, residual: Array) -> Array:
+        """Return a difference for each unknown and member."""
+        free = self._free
+        counts = np.bincount(self._fields)[:, None].clip(1)
+        sizes = np.sqrt(blocks.squares(x, self._fields, len(counts)) / counts)[self._fields]
+        scales = self.column_scales[:, None]
+        scaled = np.maximum(
+            np.abs(x[free] / scales[free]), np.abs(residual[free] * self.row_scales[free, None])
+        )
+        steps = _DIFFERENCE * np.maximum(sizes, _LEAST_SIZE * scales * scaled.mean(axis=0))
+        return np.where(steps > 0, steps, _DIFFERENCE)
+
+
+class OwnLU:
+    """The factors of one block's members. It is called as a :class:`BlockSolve` is.
+
+    Args:
+        pattern: What they have in common.
+        values: From :meth:`Pattern.jacobians`. They are overwritten.
+    """
+
+    rough = False
+    keeps_input = True
+    description = "none, for each member has factors of its own in SIMD lanes"
+
+    def __init__(self, pattern: Pattern, values: Array) -> None:
+        self.pattern = pattern
+        self.size = values.size
+        self._values = values
+        self._library = blocks.kernels()
+        assert self._library is not None
+        rows = len(pattern.row_scales)
+        self._work = blocks.zeros(rows, blocks.LANES)
+        columns = len(values) * blocks.LANES
+        blocks.call(self._library.factorise_own, rows, columns, pattern.table, values, self._work)
+
+    def __call__(self, block: Array, out: Array | None = None, count: int | None = None) -> Array:
+        """Return each member's solution for its column of a padded block."""
+        assert self._library is not None
+        out = blocks.empty(*block.shape) if out is None else out
+        pattern = self.pattern
+        factors = pattern.table, self._values, pattern.row_scales, pattern.column_scales
+        blocks.call(self._library.solve_own, *block.shape, *factors, block, out, self._work)
+        return out
+
+
+def _colours(matrix: sparse.csr_array) -> Indices:
+    library = blocks.kernels()
+    assert library is not None
+    size = matrix.shape[0]
+    symmetric = blocks.compact(abs(matrix) + abs(matrix.T) + sparse.eye_array(size))
+    symmetric.sort_indices()
+    colours, taken = np.zeros((2, size + 1), dtype=np.int32)
+    blocks.call(library.colour, size, symmetric.indptr, symmetric.indices, colours, taken)
+    return colours[:size]
