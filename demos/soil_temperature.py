@@ -5,13 +5,14 @@ The temperature T(z, t), at depth z in metres and time t in days, obeys the heat
     ∂T/∂t = ∂/∂z (κ ∂T/∂z),    -κ ∂T/∂z = q at the surface,    ∂T/∂z = 0 at 8 m.
 
 The diffusivity κ passes from a topsoil's value to a subsoil's. Neither they nor the surface flux q
-are known, so all three are estimated with T. The thermometers that are not assimilated show how
-good the estimate and its uncertainty are.
+are known, so all three are estimated with T. So are the noise levels, from the assimilated depths.
+The other thermometers show how good the estimate and its uncertainty are.
 docs/demos.md has the commands for two public records, and the results.
 """
 
 import argparse
 import sys
+from collections import deque
 from dataclasses import replace
 from pathlib import Path
 
@@ -21,14 +22,12 @@ import numpy as np
 import pandas as pd
 import ufl
 from dolfinx import fem, mesh
-from matplotlib.figure import Figure
 
 import dolfinx_enkf as da
 from dolfinx_enkf.io.observations import Observations
 
 BOTTOM = 8.0  # metres: the yearly wave has fallen to a few per cent there
 DEPTHS = [5, 10, 20, 30, 40, 50, 60, 80, 100, 125, 150, 175, 200, 225]
-BAND = 1.645  # standard deviations on each side that hold 90%
 FIRST_RANK = MPI.COMM_WORLD.rank == 0
 
 
@@ -46,12 +45,13 @@ def parse_arguments() -> argparse.Namespace:
     add("--rows", type=int, help="use only this many rows")
     add("--sensor-std", type=float, default=0.2, help="K")
     add("--diffusivity", type=float, default=0.043, help="the first guess, in m²/day")
-    add("--flux-drift", type=float, default=4.0, help="K m/day after one day")
-    add("--top-noise", type=float, default=0.8, help="model error at the surface, K after one day")
-    add("--deep-noise", type=float, default=0.025, help="model error at depth, K after one day")
+    add("--flux-drift", type=float, default=1.0, help="K m/day after one day")
+    add("--top-noise", type=float, default=1.0, help="model error at the surface, K after one day")
+    add("--deep-noise", type=float, default=0.1, help="model error at depth, K after one day")
+    add("--keep-noise", action="store_true", help="take those levels as they are, with no fit")
     add("--members", type=int, default=128)
     add("--seed", type=int, default=0)
-    add("--blind", action="store_true", help="do not show the held-out depths: use it to tune")
+    add("--blind", action="store_true", help="do not show the held-out depths")
     add("--out", type=Path, default=Path("results/soil_temperature"))
     add("--overwrite", action="store_true", help="replace earlier results")
     args = parser.parse_args()
@@ -131,17 +131,16 @@ def build_filter(args: argparse.Namespace, depths: np.ndarray, data: Observation
     ]
     model = da.Model(F, T, T_t, dt=0.25, parameters=unknown, names=["temperature"])
 
-    def model_error(x: np.ndarray) -> np.ndarray:
-        """Frost, rain and evaporation, which the equation lacks, act mostly near the surface."""
-        return args.deep_noise + args.top_noise * np.exp(-x[0] / 0.2)
-
+    # Frost, rain and evaporation, which the equation lacks, act mostly near the surface.
+    at_the_top = da.priors.Matern(model, std=lambda x: np.exp(-x[0] / 0.2), length=0.5)
+    at_depth = da.priors.Matern(model, std=1.0, length=0.5)
     return da.EnKF(
         model,
         da.PointSensors(model, depths[:, None], std=args.sensor_std),
         da.priors.Matern(model, mean=float(np.nanmean(data.values[0])), std=6.0, length=2.0),
         members=args.members,
         seed=args.seed,
-        model_noise=da.priors.Matern(model, std=model_error, length=0.5),
+        model_noise=args.top_noise * at_the_top + args.deep_noise * at_depth,
         analysis=da.SquareRoot(),
         inflation=None,  # the model noise and the parameters' drift keep up the spread
     )
@@ -158,55 +157,31 @@ def interpolated(depths: np.ndarray, values: np.ndarray, used: np.ndarray) -> np
     return result
 
 
-def score(depths: np.ndarray, used: np.ndarray, values: np.ndarray, moments: np.ndarray) -> None:
-    """Print the errors at the held-out depths, after the first twelfth of the record."""
-    skip = len(values) // 12
-    values = values[skip:]
-    (mean, std) = moments[:, skip:]
-    errors = mean - values
-    simple = interpolated(depths, values, used) - values
-    counted = np.isfinite(simple) & ~used
-    rows = {f"{100 * z:g} cm": counted & (depths == z) for z in depths} | {"held out": counted}
-    print(f"{'':>9}  RMSE/K  interpolation/K  in 90% band")
-    for name, chosen in rows.items():
-        if chosen.any():
-            ours, theirs = (np.sqrt(np.mean(x[chosen] ** 2)) for x in (errors, simple))
-            inside = np.mean(np.abs(errors[chosen]) <= BAND * std[chosen])
-            print(f"{name:>9}  {ours:6.3f}  {theirs:15.3f}  {inside:11.1%}")
-
-
-def draw(readings: Observations, shown: np.ndarray, moments: np.ndarray, path: Path) -> None:
-    """Plot some of the held-out thermometers against the estimate."""
-    figure = Figure(figsize=(8, 1 + 1.6 * len(shown)), layout="constrained")
-    panels = figure.subplots(len(shown), sharex=True, squeeze=False)[:, 0]
-    for panel, k in zip(panels, shown, strict=True):
-        da.plots.band(panel, readings.times, *moments[:, :, k], label="estimate")
-        panel.plot(readings.times, readings.values[:, k], "k", linewidth=0.6, label="held out")
-        panel.set_ylabel(f"{readings.names[k]}\n°C", parse_math=False, fontsize="small")
-    panels[0].legend(fontsize="small")
-    panels[-1].set_xlabel("days")
-    figure.savefig(path, dpi=90)
-
-
 def main(args: argparse.Namespace) -> None:
     """Assimilate the chosen depths, and compare with the others."""
     depths = np.array(args.depths) / 100
     used = np.isin(args.depths, args.assimilate)
     readings = read(args, used)
-    data = replace(
-        readings, names=tuple(np.array(readings.names)[used]), values=readings.values[:, used]
-    )
-    enkf = build_filter(args, depths[used], data)
-    everywhere = da.PointSensors(enkf.model, depths[:, None], std=args.sensor_std)
+    split = None if used.all() else da.hold_out(readings, np.array(readings.names)[~used].tolist())
+    data = split.training if split else readings
+    if (args.out / "history.csv").exists() and not args.overwrite:
+        raise FileExistsError(f"{args.out} holds results: give --overwrite, or another --out")
+
+    enkf = build_filter(args, depths, data)
+    if not args.keep_noise:
+        enkf = enkf.fit_noise(data)
+    settings = vars(args) | {"noise_factors": enkf.noise_factors}
     every = max(len(data) // 400, 1)
     run = da.record(
-        enkf, data, args.out, fields_every=every, overwrite=args.overwrite, settings=vars(args)
+        enkf, data, args.out, fields_every=every, overwrite=args.overwrite, settings=settings
     )
-    moments = np.stack([estimate.statistics(everywhere) for estimate in run], axis=1)
-    moments[1] = np.hypot(moments[1], args.sensor_std)  # a held-out thermometer has noise too
+    scores = split.score(run) if split and not args.blind else deque(run, maxlen=0)
 
+    if scores:
+        da.plots.held_out(scores, args.out / "held_out.png", overwrite=True)
     da.plots.history(args.out, args.out / "history.png", overwrite=True)
-    da.plots.sensors(args.out, args.out / "sensors.png", overwrite=True)
+    shown = np.flatnonzero(used)[:6].tolist()
+    da.plots.sensors(args.out, args.out / "sensors.png", which=shown, overwrite=True)
     if not FIRST_RANK:
         return
     history = da.read_history(args.out).isel(time=slice(len(data) // 12, None))
@@ -217,11 +192,14 @@ def main(args: argparse.Namespace) -> None:
         f"assimilated depths: χ² per reading {history['chi2'].mean():.2f}, "
         f"log-likelihood per row {history['log_likelihood'].mean():.3f}"
     )
-    if not args.blind and not used.all():
-        score(depths, used, readings.values, moments)
-        held_out = np.flatnonzero(~used)
-        shown = np.unique(held_out[np.linspace(0, len(held_out) - 1, 4).astype(int)])
-        draw(readings, shown, moments, args.out / "held_out.png")
+    for name, factor in enkf.noise_factors.items():
+        print(f"{name}: {factor:.2g} times the first guess")
+    if scores:  # after the first twelfth of the record
+        since = data.times[len(data) // 12]
+        simple = interpolated(depths, readings.values, used)[:, ~used]
+        table = scores.table(since=since)
+        table["interpolation"] = replace(scores, mean=simple).table(since=since)["error"]
+        print(table.to_string(float_format="{:.3f}".format))
     print(f"Results are in {args.out}")
 
 

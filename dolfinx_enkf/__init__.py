@@ -51,8 +51,10 @@ if TYPE_CHECKING:
     from dolfinx_enkf.io.forcing import read_forcing
     from dolfinx_enkf.io.observations import read_observations
     from dolfinx_enkf.io.sensors import read_sensors
+    from dolfinx_enkf.io.validation import hold_out
 else:
     _READERS = {
+        "hold_out": "io.validation",
         "read_forcing": "io.forcing",
         "read_observations": "io.observations",
         "read_sensors": "io.sensors",
@@ -116,6 +118,7 @@ __all__ = [
     "Update",
     "advise",
     "cov",
+    "hold_out",
     "plots",
     "priors",
     "read_checkpoint",

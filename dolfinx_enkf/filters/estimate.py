@@ -17,6 +17,7 @@ from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.observations.quantities import as_sensors
 from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Array, total
+from dolfinx_enkf.priors.parameters import ParameterNoise
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,19 @@ class Estimate(Diagnostics):
     def parameters(self) -> dict[str, tuple[Any, Any]]:
         """Each unknown parameter's mean and standard deviation, by name."""
         return self._setup.model.parameter_moments(self._mean, self._variance)
+
+    @property
+    def prior_parameters(self) -> dict[str, tuple[Any, Any]]:
+        """The same as :attr:`parameters`, before any data."""
+        model = self._setup.model
+        moments = np.zeros((2, model.output_size))
+        moments[:, model.output_rows] = self._setup.prior.mean, ParameterNoise.variances(model)
+        return model.parameter_moments(*moments)
+
+    @property
+    def sensors(self) -> Sensors:
+        """The filter's sensors."""
+        return self._setup.sensors
 
     @property
     def basis_size(self) -> int:

@@ -4,36 +4,37 @@ Call these functions on all ranks. The first rank draws, writes the file if a pa
 gets the Matplotlib figure. The others get ``None``.
 """
 
-import math
 import os
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from scipy import special
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.io.history import is_positive, read_history
+from dolfinx_enkf.io.output.figures import (
+    MOST_PANELS,
+    PathName,
+    band,
+    chosen_sensors,
+    draw_field,
+    mark,
+    new_panels,
+    publish,
+)
+from dolfinx_enkf.io.output.inference import held_out, parameters
 from dolfinx_enkf.io.output.raster import AXES, sample, shown_axes
-from dolfinx_enkf.names import listing
 from dolfinx_enkf.observations.sensors import Sensors
-from dolfinx_enkf.parallel import Array, together
-from dolfinx_enkf.storage.files import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from xarray import Dataset
 
-__all__ = ["band", "fields", "history", "sample", "sensors"]
-
-type PathName = str | os.PathLike[str]
-
-_MOST_PANELS = 64
+__all__ = ["band", "fields", "held_out", "history", "parameters", "sample", "sensors"]
 
 
 def fields(
@@ -61,7 +62,7 @@ def fields(
         functions = {getattr(functions, "name", ""): functions}
     if sensors is not None and not isinstance(sensors, Sensors):
         raise ValueError(f"sensors must be the filter's sensors, got {sensors!r}")
-    checks.whole("the number of fields", len(functions), 1, _MOST_PANELS)
+    checks.whole("the number of fields", len(functions), 1, MOST_PANELS)
     samples = [sample(function, plane=plane) for function in functions.values()]
 
     def draw() -> "Figure":
@@ -69,17 +70,17 @@ def fields(
         aspect = float(np.clip(sides[1] / sides[0], 0.2, 1.6)) if len(sides) == 2 else 0.7
         across = min(len(samples), 3 if aspect > 0.4 else 1) if columns is None else columns
         width = 4.2 if aspect > 0.4 else 8.0
-        figure, panels = _panels(len(samples), across, width, 0.72 * width * aspect + 0.8)
+        figure, panels = new_panels(len(samples), across, width, 0.72 * width * aspect + 0.8)
         for panel, (title, function), grid in zip(panels, functions.items(), samples, strict=True):
             shown = shown_axes(function.function_space.mesh.geometry.dim, plane)
-            _draw_field(figure, panel, *grid)
+            draw_field(figure, panel, *grid)
             if sensors is not None:
-                _mark(panel, sensors.positions[:, shown])
+                mark(panel, sensors.positions[:, shown])
             panel.set(**dict(zip(("xlabel", "ylabel"), (AXES[a] for a in shown), strict=False)))
             panel.set_title(str(title), parse_math=False)
         return figure
 
-    return _publish(draw, path, overwrite, comm)
+    return publish(draw, path, overwrite, comm)
 
 
 def sensors(
@@ -104,8 +105,8 @@ def sensors(
 
     def draw() -> "Figure":
         data = _dataset(results)
-        chosen = _sensor_numbers(which, data["sensor"].values.tolist())
-        figure, panels = _panels(len(chosen), 1 + (len(chosen) > 3), 5.5, 2.2)
+        chosen = chosen_sensors(which, data["sensor"].values.tolist())
+        figure, panels = new_panels(len(chosen), 1 + (len(chosen) > 3), 5.5, 2.2)
         for panel, number in zip(panels, chosen, strict=True):
             one = data.isel(sensor=number)
             times = one["time"].values
@@ -121,7 +122,7 @@ def sensors(
         panels[0].legend(fontsize="small")
         return figure
 
-    return _publish(draw, path, overwrite, comm)
+    return publish(draw, path, overwrite, comm)
 
 
 def history(
@@ -147,7 +148,7 @@ def history(
         drawers = [_draw_errors, _draw_innovations, _draw_seconds]
         if data["basis_size"].any():
             drawers.insert(2, _draw_basis_size)
-        figure, panels = _panels(len(drawers) + len(constants[:_MOST_PANELS]), 2, 4.8, 2.8)
+        figure, panels = new_panels(len(drawers) + len(constants[:MOST_PANELS]), 2, 4.8, 2.8)
         for panel, drawer in zip(panels, drawers, strict=False):
             drawer(panel, data)
         for panel, name in zip(panels[len(drawers) :], constants, strict=False):
@@ -159,60 +160,7 @@ def history(
             panel.set_xlabel("time")
         return figure
 
-    return _publish(draw, path, overwrite, comm)
-
-
-def band(
-    panel: "Axes",
-    x: Array,
-    mean: Array,
-    std: Array,
-    *,
-    level: float = 0.9,
-    label: str = "mean",
-    positive: bool = False,
-) -> None:
-    """Draw a mean in Matplotlib axes, with the band that holds a share ``level`` of a Gaussian.
-
-    With ``positive``, it is the band of a log-normal distribution with that mean and deviation.
-    """
-    reach = special.ndtri(0.5 + checks.within("level", level, 0.0, 0.999999) / 2)
-    middle = np.asarray(mean)
-    width = np.asarray(std)
-    if positive:
-        variance = np.log1p((width / middle) ** 2)
-        middle = np.log(middle) - variance / 2
-        width = np.sqrt(variance)
-    edges = [middle - reach * width, middle + reach * width]
-    (line,) = panel.plot(x, mean, linewidth=1, label=label)
-    style: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
-    panel.fill_between(
-        x, *(np.exp(edges) if positive else edges), label=f"{level:.0%} band", **style
-    )
-
-
-def _draw_field(figure: "Figure", panel: "Axes", axes: list[Array], values: Array) -> None:
-    if len(axes) == 1:
-        panel.plot(axes[0], values)
-        return
-    finite = values[np.isfinite(values)]
-    low = finite.min(initial=0)
-    high = finite.max(initial=0)
-    style: dict[str, Any] = {"cmap": "viridis"}
-    if min(-low, high) > 0.1 * max(-low, high):  # both signs matter, so zero is white
-        style = {"cmap": "RdBu_r", "vmin": -max(-low, high), "vmax": max(-low, high)}
-    figure.colorbar(panel.pcolormesh(*axes, values, rasterized=True, **style), ax=panel)
-    if 0.1 < np.ptp(axes[1]) / np.ptp(axes[0]) < 10:
-        panel.set_aspect("equal")
-
-
-def _mark(panel: "Axes", places: Array) -> None:
-    """Mark places on a map, or along the foot of a curve."""
-    style: dict[str, Any] = {"markersize": 3, "markerfacecolor": "white", "color": "black"}
-    if places.shape[1] == 1:
-        places = np.column_stack([places, np.full(len(places), 0.03)])
-        style["transform"] = panel.get_xaxis_transform()
-    panel.plot(*places.T, "o", scalex=False, scaley=False, **style)
+    return publish(draw, path, overwrite, comm)
 
 
 def _draw_errors(panel: "Axes", data: "Dataset") -> None:
@@ -248,44 +196,5 @@ def _draw_seconds(panel: "Axes", data: "Dataset") -> None:
     panel.legend(fontsize="x-small", ncols=2)
 
 
-def _sensor_numbers(which: Sequence[int | str] | None, names: list[Any]) -> list[int]:
-    if which is None:
-        return [int(n) for n in np.linspace(0, len(names) - 1, min(len(names), 6)).round()]
-    which = [which] if isinstance(which, str | int | np.integer) else which
-    checks.whole("the number of sensors to draw", len(which), 1, _MOST_PANELS)
-    if unknown := [one for one in which if isinstance(one, str) and one not in names]:
-        raise ValueError(f"no sensor is named {unknown[0]!r}. The run has: {listing(names)}")
-    return [
-        names.index(one)
-        if isinstance(one, str)
-        else checks.whole("a sensor", one, 0, len(names) - 1)
-        for one in which
-    ]
-
-
 def _dataset(results: "PathName | Dataset") -> "Dataset":
     return read_history(results) if isinstance(results, str | os.PathLike) else results
-
-
-def _panels(count: int, columns: int, width: float, height: float) -> tuple["Figure", list["Axes"]]:
-    from matplotlib.figure import Figure  # slow to import, and most runs draw nothing
-
-    rows = math.ceil(count / checks.whole("columns", columns, 1, _MOST_PANELS))
-    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
-
-
-def _publish(
-    draw: Callable[[], "Figure"], path: PathName | None, overwrite: bool, comm: MPI.Intracomm
-) -> "Figure | None":
-    figure = None
-    with together(comm):
-        if comm.rank == 0:
-            if path is not None and Path(path).exists() and not overwrite:
-                raise FileExistsError(f"{path} exists: pass overwrite=True to replace it")
-            figure = draw()
-            if path is not None:
-                Path(path).parent.mkdir(parents=True, exist_ok=True)
-                with replacing(Path(path)) as partial:
-                    figure.savefig(partial, format=Path(path).suffix[1:] or "png", dpi=100)
-    return figure

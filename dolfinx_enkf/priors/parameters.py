@@ -28,6 +28,15 @@ class ParameterNoise:
         self.stds = [parameter.std for parameter in self._parameters]
         self.drifts = [parameter.drift for parameter in self._parameters]
 
+    @staticmethod
+    def variances(model: Dynamics) -> Array:
+        """Return the square of ``std`` on each parameter's rows, and zero on the others."""
+        variances = np.zeros(model.size)
+        if layout := model.on_mesh and model.on_mesh.layout:
+            for one, rows in zip(layout.parameters, layout.slices[layout.levels :], strict=True):
+                variances[rows] = one.std**2
+        return variances
+
     @property
     def drifting(self) -> list[str]:
         """The names of the parameters that drift."""

@@ -92,7 +92,7 @@ def _rows(
 ) -> Iterator[tuple[float, Array]]:
     previous = start
     for number, row in enumerate(observations):
-        time, values = _row(number, row, setup.sensors.size)
+        time, values = parsed_row(number, row, setup.sensors.size)
         if previous is not None:
             if time < previous and not number:
                 raise ValueError(
@@ -111,7 +111,8 @@ def _rows(
         yield time, values
 
 
-def _row(number: int, row: Any, size: int) -> tuple[float, Array]:
+def parsed_row(number: int, row: Any, size: int | None = None) -> tuple[float, Array]:
+    """Return one observation as a time and an array, of a given size if there is one."""
     try:
         if isinstance(row, str):  # iterating over a table gives the names of its columns
             raise TypeError
@@ -127,7 +128,7 @@ def _row(number: int, row: Any, size: int) -> tuple[float, Array]:
     except (TypeError, ValueError) as error:
         raise ValueError(f"observation {number} is not a time and numbers: {error}") from error
     time = checks.finite(f"the time of observation {number}", time)
-    if len(values) != size:
+    if size is not None and len(values) != size:
         raise ValueError(
             f"the data at time {time:g} have length {len(values)}, but the sensors give {size} "
             "values"

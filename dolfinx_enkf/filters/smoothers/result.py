@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,10 @@ class Calibration(Estimate):
     prior: Estimate = field(kw_only=True)
     runs: int = field(kw_only=True)
     noise_factor: float = field(kw_only=True)
+
+    @property
+    def prior_parameters(self) -> dict[str, tuple[Any, Any]]:
+        return self.prior.parameters
 
 
 def judged(calibrator: Calibrator, last: Iterate, factor: float) -> Diagnostics:

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from dolfinx_enkf.parallel import Array, Halo, Indices
 from dolfinx_enkf.pde.kernels import blocks
-from dolfinx_enkf.pde.solvers.linear import BlockSolve
 from dolfinx_enkf.pde.solvers.choice import Kept
+from dolfinx_enkf.pde.solvers.linear import BlockSolve
 from dolfinx_enkf.pde.solvers.nonlinear import BlockSolver
 from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.solvers.system import System, Unknowns
