@@ -43,7 +43,7 @@ def parse_arguments() -> argparse.Namespace:
     add("--missing", nargs="+", type=float, default=[], help="values that mean not measured")
     add("--since", type=pd.Timestamp, help="leave out the rows before this date")
     add("--rows", type=int, help="use only this many rows")
-    add("--sensor-std", type=float, default=0.2, help="K")
+    add("--sensor-std", type=float, default=0.2, help="the stated accuracy, in K")
     add("--diffusivity", type=float, default=0.043, help="the first guess, in m²/day")
     add("--flux-drift", type=float, default=1.0, help="K m/day after one day")
     add("--top-noise", type=float, default=1.0, help="model error at the surface, K after one day")
@@ -177,6 +177,8 @@ def main(args: argparse.Namespace) -> None:
     )
     scores = split.score(run) if split and not args.blind else deque(run, maxlen=0)
 
+    if scores and not args.keep_noise:  # no innovation shows a held-out thermometer's own offset
+        scores = replace(scores, std=np.hypot(scores.std, args.sensor_std))
     if scores:
         da.plots.held_out(scores, args.out / "held_out.png", overwrite=True)
     da.plots.history(args.out, args.out / "history.png", overwrite=True)

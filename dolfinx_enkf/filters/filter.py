@@ -267,6 +267,10 @@ class Filter(ABC):
         """
         return smoothers.fit_noise(self, observations, start, sensors, progress)
 
+    def with_noise_times(self, factor: float) -> Self:
+        """Return a copy with one factor on all noise levels, such as a calibration has fitted."""
+        return smoothers.with_noise(self, checks.positive("factor", factor))
+
     def forecast(
         self, estimate: Estimate | State, times: float | Iterable[float]
     ) -> Iterator[Estimate]:

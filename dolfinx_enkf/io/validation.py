@@ -74,14 +74,15 @@ class Split:
     columns: Sequence[int]
 
     def score(self, estimates: Calibration | Iterable[Estimate]) -> Scores:
-        """Compare with a calibration, or with estimates at the record's times. Call it on all ranks.
+        """Compare with a calibration, or with estimates at the record's times, on all ranks.
 
         Raises:
             ValueError: If no estimate is at one of those times.
         """
         if isinstance(estimates, Calibration):
-            noise = estimates.noise_factor * estimates.sensors.std
-            spreads = np.hypot(estimates.predicted_std, noise)
+            spreads = np.hypot(
+                estimates.predicted_std, estimates.noise_factor * estimates.sensors.std
+            )
             rows: Iterable[Any] = zip(estimates.times, estimates.predicted, spreads, strict=True)
         else:
             rows = map(_readings, [estimates] if isinstance(estimates, Estimate) else estimates)

@@ -1,6 +1,6 @@
 """Carry a filter's cheap levels to a coarser mesh, and back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, MutableMapping
 from dataclasses import dataclass, field, replace
 
 from dolfinx_enkf.filters.ensemble import Ensemble
@@ -19,12 +19,14 @@ class Crossing:
         target: The problem on the mesh that it leads to.
         time: When the states hold.
         weights: Those of the parts in a basis's inner product.
+        undo: For an ensemble that has crossed, the one it came from, which spares the way back.
     """
 
     move: Callable[[Array, float | None], Array]
     target: Setup
     time: float
     weights: Array
+    undo: MutableMapping[Ensemble, Ensemble] = field(default_factory=dict)
     _bases: dict[Basis, Basis] = field(default_factory=dict)
 
     def state(self, state: State) -> State:
@@ -34,8 +36,12 @@ class Crossing:
 
     def ensemble(self, ensemble: Ensemble) -> Ensemble:
         """Move one ensemble."""
+        if (source := self.undo.pop(ensemble, None)) is not None:
+            return source
         if ensemble.frame is None:
-            return ensemble.with_states(self._moved(ensemble.values, self.time))
+            moved = ensemble.with_states(self._moved(ensemble.values, self.time))
+            self.undo[moved] = ensemble
+            return moved
         frame = self._shared(ensemble.frame)
         offset = self._moved(ensemble.origin, self.time)
         moved = Ensemble(ensemble.groups, ensemble.size, ensemble.values, frame, offset)

@@ -2,11 +2,12 @@
 
 import functools
 import math
+import weakref
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dolfinx_enkf.filters.ensemble import Level, Levels, restarted
+from dolfinx_enkf.filters.ensemble import Ensemble, Level, Levels, restarted
 from dolfinx_enkf.filters.forecast.across_meshes import Crossing
 from dolfinx_enkf.filters.forecast.basis_steps import BasisSteps
 from dolfinx_enkf.filters.forecast.checked import CheckedForecast
@@ -41,6 +42,8 @@ class Prediction:
         parameters: The parameters' drift.
         max_failures: The share of a level's members that may fail in one segment.
         as_published: Whether the choices that the surrogate leaves open are made as in the paper.
+        free_run: Whether no analysis comes between forecasts. Control members then go on, and gather
+            the whole run's error as the ancillary ones do.
     """
 
     setup: Setup
@@ -50,6 +53,7 @@ class Prediction:
     parameters: ParameterNoise
     max_failures: float
     as_published: bool
+    free_run: bool = False
 
     @property
     def noisy(self) -> bool:
@@ -111,13 +115,11 @@ class Prediction:
         """Return the same forecast with no model noise and no drift."""
         return replace(self, model_noise=None, parameters=self.parameters.scaled(0.0))
 
-    def __call__(
-        self, state: State, end: float, streams: Streams, *, restart: bool = True
-    ) -> tuple[State, Report]:
+    def __call__(self, state: State, end: float, streams: Streams) -> tuple[State, Report]:
         """Return the forecast for the time ``end``."""
         times = self.setup.model.times(state.time, end)
         report = Report()
-        if restart:  # control members start from the principal ones, which keeps the two correlated
+        if not self.free_run:  # restarting the control members keeps them correlated
             state = replace(state, levels=restarted([level.principal for level in state.levels]))
         for number, own in enumerate(self._segments(times)):
             noise = functools.partial(self._noise, streams, number, own[-1] - own[0])
@@ -170,8 +172,9 @@ class Prediction:
         )
         transfer = self.surrogate.transfer(self.setup.model)
         coarser = self._coarser
-        down = Crossing(transfer.down, coarser.setup, float(segment.times[0]), state.weights)
-        up = Crossing(transfer.up, self.setup, float(segment.times[-1]), state.weights)
+        undo = self._crossed if self.free_run else weakref.WeakKeyDictionary()
+        down = Crossing(transfer.down, coarser.setup, float(segment.times[0]), state.weights, undo)
+        up = Crossing(transfer.up, self.setup, float(segment.times[-1]), state.weights, undo)
 
         [principal] = segment.in_full([(segment.depth, finest.principal)])
         with self.setup.watch("reduced steps"):
@@ -182,6 +185,10 @@ class Prediction:
             start = coarser.with_first_basis(start) if start.basis is None else start
             end = up.state(coarser._advance(start, below, rng))
             return replace(end, levels=[Level(principal, up.ensemble(control)), *end.levels])
+
+    @functools.cached_property
+    def _crossed(self) -> weakref.WeakKeyDictionary[Ensemble, Ensemble]:
+        return weakref.WeakKeyDictionary()
 
     @functools.cached_property
     def _coarser(self) -> "Prediction":

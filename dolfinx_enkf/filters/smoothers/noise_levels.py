@@ -30,6 +30,7 @@ BLOCKS = 40  # steps of the factors, for which a short record is run several tim
 _SHORTEST_BLOCK = 8  # windows, so that the filter feels new factors before the next step
 _DIFFERENCE = 0.05  # in a logarithm: far above the solvers' error, and nearly linear
 _LONGEST_STEP = math.log(3)
+_WILD = 5.0  # standard deviations of χ², to which a larger one is cut
 _DAMPING = 1.0  # information that keeps a factor in place if the data say nothing of it
 
 type Row = tuple[float, Array]
@@ -104,6 +105,11 @@ def _score(analyses: Sequence[Analysis]) -> tuple[Array, Array]:
     whiten = linalg.inv(linalg.cholesky(covariances[0], lower=True))
     d = whiten @ innovations[0]
     slopes = (np.array(innovations[1:]) - innovations[0]) @ whiten.T / _DIFFERENCE
+    # One wild window, such as a sensor's fault, must not set the levels for the whole record.
+    most = len(d) + _WILD * (1 + math.sqrt(2 * len(d)))
+    tame = math.sqrt(most / max(float(d @ d), most))
+    d = tame * d
+    slopes *= tame
     changes = whiten @ (np.array(covariances[1:]) - covariances[0]) @ whiten.T / _DIFFERENCE
     gradient = (changes @ d @ d - np.trace(changes, axis1=1, axis2=2)) / 2 - slopes @ d
     information = slopes @ slopes.T + np.tensordot(changes, changes, axes=([1, 2], [1, 2])) / 2

@@ -131,7 +131,8 @@ def calibrate(
     diagnostics = judged(calibrator, last, factor)
     remaining = last.weight * calibrator.fit(last.trial).variance
     _chance(enkf)(max(last.freedom, remaining), "Use more members, or AdaptiveLocalisation()")
-    before, after = (_at_start(enkf, state, diagnostics) for state in (prior, last.trial.state))
+    before = _at_start(enkf, prior, diagnostics)
+    after = _at_start(enkf, last.trial.state, diagnostics)
     costs: dict[str, Any] = {
         "replaced": last.trial.replaced,
         "full_order_steps": last.full_order_steps,
@@ -159,7 +160,7 @@ def fit_noise[F: "Filter"](
     first = rows[0][0] if first is None else first
 
     def scaled(factors: Array) -> F:
-        return _with_noise(enkf, factors if sensors else np.append(1.0, factors))
+        return with_noise(enkf, factors if sensors else np.append(1.0, factors))
 
     def filter_with(factors: Array) -> Stepper:
         """The default inflation would hide a noise level that is too low."""
@@ -184,10 +185,11 @@ def fit_noise[F: "Filter"](
     return fitted
 
 
-def _with_noise[F: "Filter"](enkf: F, factors: Array) -> F:
+def with_noise[F: "Filter"](enkf: F, factors: Array | float) -> F:
     """Return a copy with factors on the sensors' noise, each model noise, and each drift."""
     other = copy.copy(enkf)
     terms = enkf.model_noise.terms if enkf.model_noise else []
+    factors = np.broadcast_to(factors, 1 + len(terms) + len(enkf.prediction.parameters.drifting))
     (of_sensors,), of_model, of_drift = np.split(factors, [1, 1 + len(terms)])
     if scaled := [float(factor) * term for factor, term in zip(of_model, terms, strict=True)]:
         other.model_noise = sum(scaled[1:], scaled[0])

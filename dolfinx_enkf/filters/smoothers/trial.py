@@ -105,6 +105,7 @@ class Trials:
 
     def _run(self, state: State, number: int, prediction: Prediction) -> "_Run":
         setup = self.setup
+        prediction = replace(prediction, free_run=True)
         lost = [np.zeros(level.principal.size, dtype=bool) for level in state.levels]
         windows = []
         moments = []
@@ -115,8 +116,7 @@ class Trials:
                     with setup.watch("estimate"):
                         state = self.measure(state)
                 streams = Streams(self.seed, number * len(self.times) + window)
-                # A control member must gather the error of the whole record, as the others do.
-                state, report = prediction(state, float(time), streams, restart=False)
+                state, report = prediction(state, float(time), streams)
                 steps += report.full_order_steps
                 for level, mask in report.lost:
                     lost[level] |= mask

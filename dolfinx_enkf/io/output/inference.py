@@ -80,8 +80,8 @@ def parameters(
 ) -> "Figure | None":
     """Draw the unknown parameters before the data and after them.
 
-    A constant gets its two densities, scaled to one height. A field gets its new mean, and the ratio
-    of its new standard deviation to the prior's; if it is positive, that of its logarithm.
+    A constant gets its two densities, scaled to one height. A field gets its new mean, and the
+    ratio of its new standard deviation to the prior's; if it is positive, that of its logarithm.
 
     Args:
         estimate: Any estimate, such as a calibration.
@@ -95,7 +95,7 @@ def parameters(
     before = estimate.prior_parameters
     assert estimate.sensors.model.on_mesh is not None
     constants = []
-    maps = {}
+    maps: dict[str, Any] = {}
     for parameter in estimate.sensors.model.on_mesh.layout.parameters:
         name = parameter.name
         both = np.array([[_values(x) for x in one[name]] for one in (before, after)])
