@@ -1,4 +1,4 @@
-r"""Find an aquifer's properties from the Grand Island pumping test of 1931, and forecast its recovery.
+r"""Calibrate an aquifer on the Grand Island pumping test of 1931, and forecast its recovery.
 
 A well pumps :math:`Q` for two days. The drawdown :math:`s` in the aquifer runs ahead of that of the
 water table, :math:`w`, which drains with a delay (Boulton's model):
@@ -8,9 +8,9 @@ water table, :math:`w`, which drains with a delay (Boulton's model):
 The transmissivity :math:`T` and the specific yield :math:`S_y` are each a constant times a field.
 They, :math:`S` and :math:`\tau` are calibrated on two thirds of the wells, during the pumping.
 
-The measurements are L. K. Wenzel's (USGS Water-Supply Paper 887, 1942), transcribed by K. L. Kuhlman
-in github.com/klkuhlm/unconfined. The folder has ``wells.csv`` (well, distance_m, x_m, y_m, held_out)
-and ``drawdown.csv`` (time_s, well, drawdown_m).
+The measurements are L. K. Wenzel's (USGS Water-Supply Paper 887, 1942), transcribed by K. L.
+Kuhlman in github.com/klkuhlm/unconfined. The folder has ``wells.csv`` (well, distance_m, x_m, y_m,
+held_out) and ``drawdown.csv`` (time_s, well, drawdown_m).
 """
 
 import argparse

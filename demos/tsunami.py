@@ -1,6 +1,6 @@
 r"""Reconstruct the uplift that caused the Tohoku tsunami of 2011, from gauges at sea.
 
-The floor rises by :math:`b(x) r(t)`, where :math:`r` goes from 0 to 1 in the time of the rupture. The
+The floor rises by :math:`b(x) r(t)`, where :math:`r` goes from 0 to 1 during the rupture. The
 gauges read the change :math:`w` in the water's height above the floor. In linear shallow water
 
 .. math:: w_{tt} = \nabla \cdot (g h \nabla (w + b r)),

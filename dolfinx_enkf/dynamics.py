@@ -295,7 +295,8 @@ def local_numbering(comm: MPI.Intracomm, owned: int, indices: Indices) -> tuple[
 def as_points(points: ArrayLike, dimension: int, name: str) -> Array:
     """Return ``points`` with shape ``(n, 3)``. A flat list holds coordinates on a line."""
     try:
-        array = np.array(points, dtype=float)
+        array = np.asarray(points)  # single precision stands for its shortest decimal
+        array = (array.astype(str) if array.dtype == np.float32 else array).astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of coordinates: {error}") from error
     if array.ndim == 1 and dimension == 1:

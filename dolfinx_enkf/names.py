@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 _UNIT_SUFFIX = re.compile(r"\s*[(\[][^()\[\]]*[)\]]\s*$")
@@ -31,3 +32,20 @@ def listing(names: Sequence[object]) -> str:
     """Names for a message, cut short if there are many."""
     shown = ", ".join(map(str, names[:_MOST_LISTED]))
     return f"{shown}, ..." if len(names) > _MOST_LISTED else shown
+
+
+def by_name(columns: Sequence[object], sensors: Sequence[str]) -> list[int | None]:
+    """Return each sensor's column, by the strictest spelling that finds just one, or ``None``."""
+    found: list[int | None] = [None] * len(sensors)
+    for spelling in (label, fold, stem):
+        places = defaultdict(list)
+        for place in set(range(len(columns))) - set(found):
+            places[spelling(columns[place])].append(place)
+        wanted = [
+            spelling(name) if at is None else "" for name, at in zip(sensors, found, strict=True)
+        ]
+        counts = Counter(wanted)
+        for k, name in enumerate(wanted):
+            if name and counts[name] == len(places[name]) == 1:
+                found[k] = places[name][0]
+    return found

@@ -44,6 +44,10 @@ from dolfinx_enkf.priors.prior import Prior
 from dolfinx_enkf.reduction.coarse import coarse_models
 from dolfinx_enkf.reduction.surrogates import Surrogate
 
+type Start = State | float | None
+type Rows = Iterable[tuple[float, Array]]
+type Memory = dict[str, Array] | None
+
 
 class Filter(ABC):
     """An ensemble Kalman filter on one or more levels. A subclass writes :meth:`covariance`.
@@ -185,17 +189,16 @@ class Filter(ABC):
 
         Args:
             observations: Pairs of a time and a value for each sensor, in order of time. They are
-                read lazily. NaN means not measured.
+                read lazily. NaN means not measured. Where both have names, values go to the
+                sensors by name.
             start: The time at which the prior holds, by default that of the first observation.
                 Given an earlier estimate, or the state from :func:`read_checkpoint`, the run goes
-                on from it, and skips what it has seen.
+                on from it, skips what it has seen, and counts a file's dates from its own origin.
             keep_members: ``False`` makes estimates small enough to keep by the thousand. They then
                 give no forecasts or statistics.
-
-        Raises:
-            ValueError: If the observations have the sensors' names in another order.
         """
-        return self._run(*self._checked(observations, start), keep_members)
+        first, rows = self._checked(observations, start)
+        return self._run(first, rows, keep_members, stream.origin_of(observations))
 
     def smooth(
         self,
@@ -292,20 +295,19 @@ class Filter(ABC):
         """Return where to start, and the rows from there on."""
         if isinstance(start, Estimate | State):
             state = self._own(start)
+            observations = stream.placed(observations, state.memory, self.model)
             rows = stream.checked(observations, self.setup, None, self._models)
-            return state, (row for row in rows if row[0] > state.time)
+            return state, stream.after(rows, state.time, self.model.dt)
         time = None if start is None else checks.finite("start", start)
         return time, stream.checked(observations, self.setup, time, self._models)
 
     def _run(
-        self, state: State | float | None, rows: Iterable[tuple[float, Array]], keep_members: bool
+        self, state: Start, rows: Rows, keep_members: bool, memory: Memory = None
     ) -> Iterator[Estimate]:
-        for estimate in map(attrgetter("estimate"), self._windows(state, rows)):
+        for estimate in map(attrgetter("estimate"), self._windows(state, rows, memory)):
             yield estimate if keep_members else replace(estimate, state=None)
 
-    def _windows(
-        self, state: State | float | None, rows: Iterable[tuple[float, Array]]
-    ) -> Iterator[Window]:
+    def _windows(self, state: Start, rows: Rows, memory: Memory = None) -> Iterator[Window]:
         """Forecast and analyse in turn, from a state or from the prior at some time."""
         watch = self.setup.watch
         for time, data in rows:
@@ -313,6 +315,7 @@ class Filter(ABC):
             report = Report()
             if not isinstance(state, State):
                 state = self._initial(time if state is None else state, first_data=time)
+                state = replace(state, memory=memory or {})
             if state.unresolved is not None and np.isnan(data).all():
                 state = self._adjusted(state.widened(self.seed))  # no analysis will allow for it
             streams = Streams(self.seed, state.window)

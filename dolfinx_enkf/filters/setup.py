@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -27,8 +28,10 @@ class Setup(Measures):
     covariance: Callable[[Levels], Covariance]
     watch: Stopwatch = field(default_factory=Stopwatch)
 
-    def observe(self, ensemble: Ensemble, time: float, sensors: Sensors | None = None) -> Ensemble:
-        """Return the ensemble with its members' readings."""
+    def observe(
+        self, ensemble: Ensemble, time: float, sensors: Sensors | None = None, needed: Any = True
+    ) -> Ensemble:
+        """Return the ensemble with its readings, of which those in a mask must be finite."""
         sensors = self.sensors if sensors is None else sensors
         frame_readings = None
         frame = ensemble.frame
@@ -40,11 +43,12 @@ class Setup(Measures):
             else:
                 origin, frame_readings = self._observe_frame(sensors, ensemble.origin, frame, time)
                 readings = origin + frame_readings @ ensemble.values
-            if (bad := np.argwhere(~np.isfinite(readings))).size:
+            if (bad := np.argwhere(~np.isfinite(readings) & np.reshape(needed, (-1, 1)))).size:
                 raise ConvergenceError(
                     f"reading {bad[0, 0]} of member {ensemble.members[bad[0, 1]]} is not finite "
                     f"at time {time:g}"
                 )
+        readings = np.where(np.isinf(readings), np.nan, readings)
         return replace(ensemble, readings=readings, frame_readings=frame_readings)
 
     def spread(self, levels: Levels) -> Spread:

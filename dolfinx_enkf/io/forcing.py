@@ -26,6 +26,7 @@ class Forcing:
         into: The constant or function that a call sets, if any.
         between: ``"linear"``, ``"previous"`` or ``"next"``.
         longest_gap: The longest time without a value that is bridged.
+        anchor: The origin of its times, as for observations.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Forcing:
     into: fem.Constant | fem.Function | None
     between: str
     longest_gap: float
+    anchor: Array | None = None
 
     def __call__(self, time: float) -> float:
         """Return the value at ``time``, and set ``into`` to it."""
@@ -132,6 +134,7 @@ def read_forcing(
         into,
         between,
         longest_gap if longest_gap == np.inf else checks.positive("longest_gap", longest_gap),
+        table.anchor,
     )
     if like is not None:
         forcing.check(like.times[0], like.times[-1])

@@ -2,63 +2,33 @@
 
 import datetime
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dolfinx_enkf.io.readers import columns as roles
 from dolfinx_enkf.io.readers.layout import is_datum
 from dolfinx_enkf.io.readers.quantities import (
     decimal_mark,
     is_blank,
     read_numbers,
+    to_number,
+    warn,
     warn_of_fill_values,
 )
-from dolfinx_enkf.io.readers.sources import Source, load_table
-from dolfinx_enkf.io.readers.table import Column, Table, as_list, check_cells, match, names_time
-from dolfinx_enkf.io.readers.times import Origin, holds_clocks, holds_dates, read_times
-from dolfinx_enkf.names import fold, label
+from dolfinx_enkf.io.readers.sources import Source, listed, load_table
+from dolfinx_enkf.io.readers.table import Column, Table, as_list, check_cells, match
+from dolfinx_enkf.io.readers.times import Clock, Origin
+from dolfinx_enkf.io.readers.timezones import zone_column
+from dolfinx_enkf.io.series import Observations, joined
+from dolfinx_enkf.names import fold, label, listing
 from dolfinx_enkf.observations.table import SensorTable
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Observations:
-    """Readings in order of time. Iterating gives ``(time, values)``, as often as wanted.
-
-    Attributes:
-        names: The name of each sensor.
-        times: The times, strictly increasing.
-        values: A row per time and a column per sensor. NaN means not measured.
-        origin: The date or number that is time zero, if known.
-        unit: The unit of the times, if known.
-    """
-
-    names: tuple[str, ...]
-    times: NDArray[np.float64]
-    values: NDArray[np.float64]
-    origin: pd.Timestamp | float | None
-    unit: str | None
-
-    def __len__(self) -> int:
-        return len(self.times)
-
-    def __iter__(self) -> Iterator[tuple[float, NDArray[np.float64]]]:
-        for time, values in zip(self.times, self.values, strict=True):
-            yield float(time), values.copy()
-
-    def __getitem__(self, rows: slice) -> "Observations":
-        """A part of the record, such as ``observations[::24]``, with the same origin."""
-        if not isinstance(rows, slice) or (rows.step or 1) < 0:
-            raise TypeError("Observations take a forward slice; index .times or .values instead.")
-        return Observations(self.names, self.times[rows], self.values[rows], self.origin, self.unit)
-
-    def __repr__(self) -> str:
-        since = "" if self.origin is None else f" since {self.origin}"
-        unit = f", in {self.unit}{since}" if self.unit else ""
-        return f"<Observations: {len(self)} times of {len(self.names)} sensors{unit}>"
+_SUMMARY = re.compile(r"(sub|grand)?total|sum|mean|average|all")
 
 
 def _blanks(cells: pd.Series) -> NDArray[np.bool_]:
@@ -68,15 +38,17 @@ def _blanks(cells: pd.Series) -> NDArray[np.bool_]:
     return np.array([is_blank(cell) for cell in cells.tolist()], bool)
 
 
-def _time_columns(table: Table, taken: Sequence[int]) -> list[int]:
-    """The first column, unless only another is named as the time, and a time of day after it."""
-    free = [column for column in range(len(table.names)) if column not in taken] or [0]
-    plain = [c for c in free if fold(table.names[c]) in ("time", "date", "datetime", "timestamp")]
-    if plain and not names_time(table.names[free[0]]) and not holds_dates(table, free[0]):
-        free = free[free.index(plain[0]) :]
-    elif len(free) > 2 and not table.names[free[0]] and names_time(table.names[free[1]]):
-        free = free[1:]
-    return free[:2] if len(free) > 1 and holds_clocks(table, free[1]) else free[:1]
+def _with_even_times(table: Table, column: int) -> Table:
+    """Fill a blank time column from a first time and a step in the metadata."""
+    start, step = table.stated("[xt]0") or ["0"], table.stated("delta_?[xt]|dt")
+    numbers = [to_number(one.replace(",", "."), ".") for one in (*set(start), *set(step))]
+    if not (
+        step and len(numbers) == 2 and None not in numbers and _blanks(table.cells[column]).all()
+    ):
+        return table
+    cells = table.cells.copy()
+    cells[column] = np.polyval(np.array(numbers[::-1], float), np.arange(len(cells)))
+    return replace(table, cells=cells)
 
 
 def _without_remarks(table: Table, times: Sequence[int], readings: Sequence[int]) -> Table:
@@ -89,6 +61,9 @@ def _without_remarks(table: Table, times: Sequence[int], readings: Sequence[int]
     else:
         empty &= _blanks(table.cells[times[0]])
     table = table.select(~empty)
+    table.notes.extend(
+        [f"dropped: {empty.sum()} row(s) with no time and no reading"] * int(empty.any())
+    )
     for column in times:
         if (blank := _blanks(table.cells[column])).any():
             raise table.error(int(blank.argmax()), column, "is blank, but a reading needs a time.")
@@ -98,14 +73,19 @@ def _without_remarks(table: Table, times: Sequence[int], readings: Sequence[int]
 
 
 def _sensor_codes(table: Table, column: int) -> tuple[NDArray, list[str]]:
-    """Each row's sensor, and the sensors' names in natural order, with T5 before T10."""
+    """Each row's sensor, and the sensors' names in natural order, with 0.25 before 0.5."""
     codes, cells = pd.factorize(table.cells[column], use_na_sentinel=False)
     names: dict[str, str] = {}
     for code, cell in enumerate(cells):
         if pd.isna(cell) or not label(cell):
             raise table.error(int((codes == code).argmax()), column, "is not a sensor's name.")
         names.setdefault(fold(cell), label(cell))
-    order = sorted(names, key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name))
+
+    def by_numbers(name: str) -> list:
+        pieces = re.split(r"((?:^-)?\d{1,20}(?:[.,]\d+)?)", name)
+        return [float(x.replace(",", ".")) if k % 2 else x for k, x in enumerate(pieces)]
+
+    order = sorted(names, key=by_numbers)
     position = {name: k for k, name in enumerate(order)}
     return np.array([position[fold(cell)] for cell in cells])[codes], [names[n] for n in order]
 
@@ -125,7 +105,7 @@ def _merge(
 
 
 def read_observations(
-    path: Source,
+    path: Source | Sequence[Source],
     *,
     time: Column | Sequence[Column] | None = None,
     columns: Column | Sequence[Column] | SensorTable | None = None,
@@ -150,20 +130,20 @@ def read_observations(
     by its position from 0, unless some column is named by a number.
 
     Args:
-        path: A text, xlsx or netCDF file, or a pandas or xarray object.
-        time: The time column; or a date and a time of day; or year, month, day and optionally
-            hour, minute and second. By default the first column, or else one plainly named
-            as the time.
+        path: A text, xlsx or netCDF file, or a pandas or xarray object. A list of them, or a
+            pattern such as ``logs/*.csv``, is read as one record.
+        time: The time column, or its parts from the date or the year down to the millisecond.
+            By default the dates, or else a column named as the time, or else the first.
         columns: The sensors to read, in the order wanted, or the result of :func:`read_sensors`.
-            By default all.
+            By default all but counters, station numbers and flags.
         sensor: With a row per reading, the column that names the sensor.
         value: With a row per reading, the column of readings. In netCDF, their variable.
         missing: Numbers and words that mean not measured, besides blanks, NA and the like.
         unit: The unit that dates become, by default days. Numbers are never rescaled.
         origin: The date that becomes time zero, by default the earliest. If the times are
             numbers, a number to subtract, or the date that they count from.
-        timezone: The zone of times with no UTC offset, such as ``"Europe/Oslo"`` or
-            ``"-06:00"``. By default their clock is taken to ignore daylight saving.
+        timezone: The zone of times whose zone the file does not state, such as ``"Europe/Oslo"``
+            or ``"-06:00"``. By default their clock is taken to ignore daylight saving.
         dayfirst: Whether 01/02/2024 is in February. Needed only if no row settles it.
         time_format: A ``strptime`` pattern, ``"unix"``, ``"excel"`` or ``"number"``.
         duplicates: What to do with different readings of one sensor at one time.
@@ -177,13 +157,17 @@ def read_observations(
         ValueError: If the file is ambiguous, holds a bad cell or is over the size limits. The
             message gives the place and the argument that settles it.
     """
+    arguments = dict(locals())
     if duplicates not in ("error", "mean", "first", "last"):
         raise ValueError(f"duplicates must be error, mean, first or last, not {duplicates!r}.")
     chosen = as_list(columns.names if isinstance(columns, SensorTable) else columns)
     if columns is not None and not chosen:
         raise ValueError("columns is empty. Name at least one sensor, or leave it out.")
+    if len(sources := listed(path)) > 1:
+        options = {name: given for name, given in arguments.items() if name != "path"}
+        return joined((read_observations(one, **options) for one in sources), duplicates)
     table, spread = load_table(
-        path,
+        sources[0],
         [*as_list(time), *as_list(sensor), *as_list(value), *chosen],
         encoding=encoding,
         delimiter=delimiter,
@@ -202,24 +186,29 @@ def read_observations(
     named, readings = (
         ([], []) if spread else (table.find(as_list(sensor)), table.find(as_list(value)))
     )
-    clock = table.find(as_list(time)) or _time_columns(table, named + readings)
-    if chosen and not named:
-        readings = table.find(chosen)
-    elif not readings:
-        headed = any(table.names)
-        readings = [
-            column
-            for column, name in enumerate(table.names)
-            if column not in clock + named
-            and (name or not headed or (column > 0 and not _blanks(table.cells[column]).all()))
+    readings = table.find(chosen) if chosen and not named else readings
+    parts = roles.named_time(table, given) if (given := table.find(as_list(time))) else None
+    parts = parts or roles.find_time(table, named + readings)
+    clock = list(parts.values())
+    if len(clock) < len(given):
+        raise ValueError("time= names too many columns.")
+    if not readings:
+        others = [
+            c for c in range(len(table.names)) if c not in [*clock, *named, zone_column(table)]
         ]
+        readings = [c for c in others if roles.is_reading(table, c)]
+        if left := [table.names[c] for c in others if c not in readings and table.names[c]]:
+            table.notes.append(f"dropped: the columns {listing(left)}, which hold no readings")
+    if not named:
+        roles.refuse_stations(table, clock + readings if chosen else clock)
     if not readings or (named and len(readings) > 1):
         raise ValueError(
             f"{table.source}: name the readings with {'value=' if named else 'columns='}. "
             f"It has: {', '.join(table.labels)}."
         )
 
-    table = _without_remarks(table, clock, readings)
+    table = _without_remarks(_with_even_times(table, clock[0]), clock, readings)
+    shown = " ".join(label(table.cells.iat[0, c]) for c in clock)
     if named:
         sensors, names = _sensor_codes(table, named[0])
         picked = match(chosen, names, table.source, "sensor") or list(range(len(names)))
@@ -228,17 +217,13 @@ def read_observations(
         names = table.labels
         picked = readings
     decimal = decimal_mark(table, clock + readings, decimal)
-    times, start, unit = read_times(
-        table,
-        clock,
-        sensors,
-        decimal=decimal,
-        unit=unit,
-        origin=origin,
-        timezone=timezone,
-        dayfirst=dayfirst,
-        time_format=time_format,
-    )
+    how = decimal, unit, origin, timezone, dayfirst, time_format
+    times, start, unit = Clock(table, parts, sensors, *how).read()
+    where = listing([table.labels[c] for c in clock])
+    if not (given or named) and len(times) > 2 and np.ptp(times) == 0 and start is None:
+        raise ValueError(f"{table.source}: {where} never changes. Name the time column with time=.")
+    first = Observations((), times[:1], np.zeros((1, 0)), start, unit).moment(times[0])
+    table.notes.append(f"time: {where}, where {shown!r} was read as {first}")
     if named:
         keep = np.isin(sensors, picked)
         table = table.select(keep)
@@ -267,4 +252,11 @@ def read_observations(
     ]
     values = np.array(merged, float, order="C")
     warn_of_fill_values(table.source, labels, values)
-    return Observations(tuple(labels), np.array(merged.index, float), values, start, unit)
+    if totals := [name for name in labels if not chosen and _SUMMARY.fullmatch(fold(name))]:
+        warn(f"{table.source}: {totals[0]!r} was read as a sensor. Choose them with columns=.")
+    if not named and len(merged) < len(times):
+        table.notes.append(f"merged: {len(times) - len(merged)} row(s) that repeat a time")
+    if missing_words := as_list(missing):
+        table.notes.append(f"taken as missing: blanks, {listing(missing_words)}")
+    notes = (f"source: {table.source}", *table.notes)
+    return Observations(tuple(labels), np.array(merged.index, float), values, start, unit, notes)

@@ -16,7 +16,7 @@ from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.io.history import history_row, reading_rows
 from dolfinx_enkf.io.output.fields import FieldSeries
 from dolfinx_enkf.io.output.folder import Folder
-from dolfinx_enkf.io.output.settings import describe
+from dolfinx_enkf.io.output.settings import as_at_first, describe
 from dolfinx_enkf.io.output.signals import StopRequests
 from dolfinx_enkf.parallel import together
 from dolfinx_enkf.progress import Progress, choose_style
@@ -99,6 +99,8 @@ def record(
         if not (resume or overwrite):
             folder.check_unused()
         state = folder.last_state() if resume else None
+        if state is not None:
+            state, observations = as_at_first(folder.first_settings(), state, observations, enkf)
         estimates = enkf.assimilate(observations, start=start if state is None else state)
     except BaseException:
         folder.close()

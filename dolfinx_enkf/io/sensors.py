@@ -102,6 +102,9 @@ def read_sensors(
             raise table.error(row, named[0], "is the name of an earlier sensor too.")
         names[fold(cell)] = label(cell)
     columns = axes + noise
+    for column in columns:  # in single precision 0.3 is 0.30000001, which may be outside the mesh
+        if table.cells[column].dtype == np.float32:
+            table.cells[column] = table.cells[column].to_numpy().astype(str)
     values = read_numbers(table, columns, decimal_mark(table, columns, decimal))
     if np.isnan(values).any():
         row, k = np.argwhere(np.isnan(values))[0]

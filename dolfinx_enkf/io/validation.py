@@ -11,7 +11,7 @@ from scipy import special
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.filters.estimate import Estimate
-from dolfinx_enkf.filters.guards.stream import parsed_row
+from dolfinx_enkf.filters.guards.stream import column_order, parsed_row
 from dolfinx_enkf.filters.smoothers.result import Calibration
 from dolfinx_enkf.io.observations import Observations
 from dolfinx_enkf.io.readers.table import as_list, match
@@ -80,21 +80,35 @@ class Split:
             ValueError: If no estimate is at one of those times.
         """
         if isinstance(estimates, Calibration):
+            own = self._places(estimates)
             spreads = np.hypot(
                 estimates.predicted_std, estimates.noise_factor * estimates.sensors.std
             )
-            rows: Iterable[Any] = zip(estimates.times, estimates.predicted, spreads, strict=True)
+            moments = estimates.predicted[:, own], spreads[:, own]
+            rows: Iterable[Any] = zip(estimates.times, *moments, strict=True)
         else:
-            rows = map(_readings, [estimates] if isinstance(estimates, Estimate) else estimates)
+            rows = map(
+                self._readings, [estimates] if isinstance(estimates, Estimate) else estimates
+            )
         place = {time: number for number, time in enumerate(self.whole.times.tolist())}
         columns = list(self.columns)
-        kept = [(place[t], mean[columns], std[columns]) for t, mean, std in rows if t in place]
+        kept = [(place[t], mean, std) for t, mean, std in rows if t in place]
         if not kept:
             raise ValueError("no estimate is at a time of the record")
         numbers, means, stds = map(np.array, zip(*kept, strict=True))
         names = tuple(self.whole.names[k] for k in columns)
         observed = self.whole.values[numbers][:, columns]
         return Scores(names, self.whole.times[numbers], observed, means, stds)
+
+    def _places(self, estimate: Estimate) -> list[int]:
+        """Return the held-out columns' places among a filter's sensors."""
+        order = column_order(self.whole.names, estimate.sensors.names)[0]
+        return [order.index(column) if order else column for column in self.columns]
+
+    def _readings(self, estimate: Estimate) -> tuple[float, Array, Array]:
+        mean, std = estimate.statistics(estimate.sensors)
+        own = self._places(estimate)
+        return estimate.time, mean[own], np.hypot(std, estimate.sensors.std)[own]
 
 
 def hold_out(
@@ -129,11 +143,6 @@ def _gathered(observations: Iterable[tuple[float, Any]]) -> Observations:
         raise ValueError("the observations must have rows, and as many values in each")
     times, values = map(np.array, zip(*rows, strict=True))
     return Observations(tuple(map(str, range(values.shape[1]))), times, values, None, None)
-
-
-def _readings(estimate: Estimate) -> tuple[float, Array, Array]:
-    mean, std = estimate.statistics(estimate.sensors)
-    return estimate.time, mean, np.hypot(std, estimate.sensors.std)
 
 
 def _scores(errors: Array, std: Array, reach: float) -> list[float]:

@@ -59,7 +59,7 @@ def dated(first, second):
         "# " + CLEAN,
         "a,b,time\n1.5,2,2024-01-12\n,-4.25,2024-01-13 12:00\n",
         CLEAN + CLEAN,
-        CLEAN.replace("b\n", "b\nUTC,°C,[K]\n"),
+        CLEAN.replace("b\n", "b\n-,°C,[K]\n"),
         "TOA5,site,CR1000\n" + CLEAN.replace("b\n", "b\nTS,degC,degC\n,Avg,Avg\n"),
         ",time,a,b\n0,2024-01-13 12:00,,-4.25\n1,2024-01-12,1.5,2\n",
         "date time  a b\n20240112 00:00  1.5 2\n20240113 12:00  NaN -4.25\n",

@@ -62,9 +62,12 @@ class Correction:
         levels = self.recentre_forecast(state.levels)
         state = replace(state, levels=levels, window=state.window + 1, memory=memory)
 
-        forecast = [level.map(lambda e: setup.observe(e, state.time)) for level in levels]
+        measured = np.isfinite(data)
+        forecast = [
+            one.map(lambda e: setup.observe(e, state.time, None, measured)) for one in levels
+        ]
         diagnostics = replace(self._compare(forecast, data, memory), surrogate_error=distance)
-        used = np.isfinite(data) & ~diagnostics.rejected
+        used = measured & ~diagnostics.rejected
         if not used.any():
             return state, diagnostics, None
 

@@ -99,8 +99,12 @@ class HeldOut:
             if setup.groups.peers.allreduce(not np.isfinite(linear).all()):
                 return np.inf
             forecast = replace(members.with_values(linear), offset=end.offset)
-            exact, cheap, many = (setup.observe(e, time) for e in (self._end, end, forecast))
-            return reading_error(exact, cheap, many, setup.sensors.noise)
+            seen = [setup.observe(e, time, None, False) for e in (self._end, end, forecast)]
+            defined = np.isfinite(np.sum([e.mean_reading[:, 0] for e in seen], axis=0))
+            if not defined.any():
+                return 0.0
+            exact, cheap, many = (e.reading_only(defined) for e in seen)
+            return reading_error(exact, cheap, many, setup.sensors.noise.subset(defined))
 
     def _mean_square(self, columns: Array) -> Spread:
         setup = self._segment.setup

@@ -42,8 +42,8 @@ class Prediction:
         parameters: The parameters' drift.
         max_failures: The share of a level's members that may fail in one segment.
         as_published: Whether the choices that the surrogate leaves open are made as in the paper.
-        free_run: Whether no analysis comes between forecasts. Control members then go on, and gather
-            the whole run's error as the ancillary ones do.
+        free_run: Whether no analysis comes between forecasts. Control members then go on, and
+            gather the whole run's error as the ancillary ones do.
     """
 
     setup: Setup

@@ -2,7 +2,7 @@
 
 import math
 import reprlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -12,9 +12,12 @@ import numpy as np
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.filters.setup import Setup
-from dolfinx_enkf.names import fold, label, listing, stem
+from dolfinx_enkf.names import by_name, listing
 from dolfinx_enkf.parallel import Array, together, warn
 
+ORIGIN = "origin"
+_SAME_STEP = 1e-4  # of a step, by which a first row may be later than a run and still be its last
+_SAME_ROW = 0.01  # the same, of the gap from the row before it
 _PAIRS = (
     "observations must be an iterable of (time, values); for a file, or a pandas or xarray "
     "object, see read_observations"
@@ -37,35 +40,71 @@ def checked(
     with together(setup.groups.world):
         if not isinstance(observations, Iterable) or isinstance(observations, str | bytes):
             raise ValueError(_PAIRS)
+        order, doubt = column_order(getattr(observations, "names", None), setup.sensors.names)
         from_file = isinstance(getattr(observations, "times", None), np.ndarray)
         if from_file or isinstance(observations, Sequence):
-            for _ in _rows(observations, setup, start, models, called):
+            for _ in _rows(observations, order, setup, start, models, called):
                 pass
-    names = getattr(observations, "names", None)
-    if doubt := setup.groups.agreed(lambda: _compare_names(names, setup.sensors.names)):
+    if doubt := setup.groups.agreed(lambda: doubt):
         warn(setup.groups.world, doubt, UserWarning)
-    return _agreed(_rows(observations, setup, start, models, called), setup.groups.world)
+    return _agreed(_rows(observations, order, setup, start, models, called), setup.groups.world)
 
 
-def _compare_names(columns: Any, sensors: Sequence[str] | None) -> str | None:
-    """Refuse the sensors' names in another order. Return a warning if only some are misplaced."""
-    if sensors is None or not isinstance(columns, Sequence) or len(columns) != len(sensors):
-        return None
-    message = (
-        f"the observations come in the order {listing(columns)}, but the sensors in the order "
-        f"{listing([name or '(no name)' for name in sensors])}. Values go to the sensors by "
-        "position: pass the result of read_sensors, or the names in the sensors' order, to "
-        "read_observations as columns="
+def column_order(columns: Any, sensors: Sequence[str] | None) -> tuple[list[int] | None, str]:
+    """Return each sensor's column if names decide that, and a warning if they decide it in part."""
+    if sensors is None or not isinstance(columns, Sequence):
+        return None, ""
+    found = by_name(columns, sensors)
+    if None in found and len(columns) != len(sensors):
+        lacking = [
+            name or "(no name)" for name, at in zip(sensors, found, strict=True) if at is None
+        ]
+        raise ValueError(f"the observations have {listing(columns)}, and lack {listing(lacking)}")
+    spare = iter(sorted(set(range(len(columns))) - set(found)))
+    order = [next(spare) if place is None else place for place in found]
+    if None not in found or order == sorted(order):
+        return order, ""
+    return order, (
+        f"only some of the columns {listing(columns)} have the names of the sensors "
+        f"{listing(sensors)}. The others were taken in order: choose them with columns="
     )
-    for spelling in (label, fold, stem):
-        given, wanted = ([spelling(name) for name in names] for names in (columns, sensors))
-        if given == wanted:
-            return None
-        if sorted(given) == sorted(wanted):
-            raise ValueError(message)
-    known = set(wanted) - {""}
-    misplaced = any(a != b and a in known for a, b in zip(given, wanted, strict=True))
-    return message if misplaced else None
+
+
+def after(
+    rows: Iterable[tuple[float, Array]], time: float, dt: float
+) -> Iterator[tuple[float, Array]]:
+    """Skip the rows up to ``time``, and one that is that time written with other digits."""
+    previous = None
+    for row in rows:
+        gap = row[0] - time
+        if previous is None:
+            slack = (_SAME_STEP * dt if dt < math.inf else 0.0) + 4 * math.ulp(time)
+        else:
+            slack = _SAME_ROW * (row[0] - previous) if time - previous > gap else 0.0
+        if gap > slack:
+            yield row
+        previous = row[0]
+
+
+def placed(observations: Any, memory: Mapping[str, Array], model: Dynamics) -> Any:
+    """Count a later file's times from the origin that a run has kept."""
+    if ORIGIN not in memory or not hasattr(observations, "placed_on"):
+        return observations
+    for update in model.on_mesh.clock.updates if model.on_mesh else ():
+        own = getattr(update, "anchor", None)
+        if own is not None and not np.array_equal(own[::2], memory[ORIGIN][::2]):
+            origin = observations.placed_on(memory[ORIGIN]).origin
+            raise ValueError(
+                f"the forcing {update.name!r} counts its times from another origin than the run: "
+                f"read the observations with origin='{origin}'"
+            )
+    return observations.placed_on(memory[ORIGIN])
+
+
+def origin_of(observations: Any) -> dict[str, Array]:
+    """Return what a run remembers of its first observations' origin of time."""
+    anchor = getattr(observations, "anchor", None)
+    return {ORIGIN: anchor} if isinstance(anchor, np.ndarray) else {}
 
 
 def _agreed(
@@ -85,6 +124,7 @@ def _agreed(
 
 def _rows(
     observations: Iterable[Any],
+    order: list[int] | None,
     setup: Setup,
     start: float | None,
     models: Sequence[Dynamics],
@@ -92,7 +132,10 @@ def _rows(
 ) -> Iterator[tuple[float, Array]]:
     previous = start
     for number, row in enumerate(observations):
-        time, values = parsed_row(number, row, setup.sensors.size)
+        time, values = parsed_row(
+            number, _named(row, setup.sensors.names), None if order else setup.sensors.size
+        )
+        values = values[order] if order else values
         if previous is not None:
             if time < previous and not number:
                 raise ValueError(
@@ -109,6 +152,16 @@ def _rows(
                 model.times(previous, time)  # refuses a gap of too many steps, or of broken ones
         previous = time
         yield time, values
+
+
+def _named(row: Any, sensors: Sequence[str] | None) -> Any:
+    """Put the values of a dictionary or a pandas series in the sensors' order."""
+    if not (
+        isinstance(row, tuple | list) and len(row) == 2 and hasattr(row[1], "items") and sensors
+    ):
+        return row
+    names, values = zip(*row[1].items(), strict=True)
+    return row[0], [values[place] for place in column_order(names, sensors)[0] or []]
 
 
 def parsed_row(number: int, row: Any, size: int | None = None) -> tuple[float, Array]:

@@ -23,6 +23,7 @@ from dolfinx_enkf.filters.forecast.segment import Report
 from dolfinx_enkf.filters.guards import arguments
 from dolfinx_enkf.filters.guards.memory import check_lag, check_record
 from dolfinx_enkf.filters.guards.quality import Chance
+from dolfinx_enkf.filters.guards.stream import ORIGIN, origin_of
 from dolfinx_enkf.filters.inflation.hybrid import Hybrid
 from dolfinx_enkf.filters.moments import measured
 from dolfinx_enkf.filters.smoothers.calibration import Calibrator
@@ -72,7 +73,7 @@ def smooth(
         return replace(filtered, **{name: getattr(new, name) for name in _OF_THE_STATE})
 
     smoother = LaggedSmoother(enkf.setup, lag, enkf.recentre, summary, _chance(enkf))
-    return smoother(enkf._windows(first, rows))
+    return smoother(enkf._windows(first, rows, origin_of(observations)))
 
 
 def calibrate(
@@ -132,7 +133,12 @@ def calibrate(
     remaining = last.weight * calibrator.fit(last.trial).variance
     _chance(enkf)(max(last.freedom, remaining), "Use more members, or AdaptiveLocalisation()")
     before = _at_start(enkf, prior, diagnostics)
-    after = _at_start(enkf, last.trial.state, diagnostics)
+    kept = (
+        {k: v for k, v in first.memory.items() if k == ORIGIN}
+        if isinstance(first, State)
+        else origin_of(observations)
+    )
+    after = _at_start(enkf, replace(last.trial.state, memory=kept), diagnostics)
     costs: dict[str, Any] = {
         "replaced": last.trial.replaced,
         "full_order_steps": last.full_order_steps,

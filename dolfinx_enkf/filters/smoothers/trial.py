@@ -121,17 +121,17 @@ class Trials:
                 for level, mask in report.lost:
                     lost[level] |= mask
             with setup.watch("analysis"):
-                readings = self._readings(state.levels, float(time))
+                readings = self._readings(state.levels, float(time), measured)
                 moments.append(reading_moments(setup, readings))
                 windows.append([one.map(lambda e: _rows(e, measured)) for one in readings])  # noqa: B023
         stacked = [_stacked(levels) for levels in zip(*windows, strict=True)]
         return _Run(stacked, np.array(moments), lost, steps)
 
-    def _readings(self, levels: Levels, time: float) -> list[Level]:
+    def _readings(self, levels: Levels, time: float, measured: np.ndarray) -> list[Level]:
         """Return levels whose states are their own readings, as the estimator centres them."""
 
         def read(ensemble: Ensemble) -> Ensemble:
-            readings = self.setup.observe(ensemble, time).readings
+            readings = self.setup.observe(ensemble, time, None, measured).readings
             assert readings is not None
             return ensemble.with_states(readings)
 

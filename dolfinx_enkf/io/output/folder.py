@@ -70,6 +70,11 @@ class Folder:
             )
         return state
 
+    def first_settings(self) -> dict[str, Any]:
+        """Return the settings that the run began with."""
+        file = self.path / SETTINGS
+        return self._once(lambda: dict(json.loads(file.read_bytes())) if file.exists() else {})
+
     def begin(self, state: State | None, settings: dict[str, Any]) -> None:
         """Remove what was written after ``state``, or everything, and store the settings."""
         self._once(lambda: self._begin(state, settings))

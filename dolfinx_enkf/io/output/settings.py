@@ -7,6 +7,7 @@ import os
 import platform
 import sys
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
@@ -18,6 +19,9 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from dolfinx_enkf.filters.filter import Filter
+from dolfinx_enkf.filters.guards.stream import ORIGIN, column_order, origin_of, placed
+from dolfinx_enkf.filters.state import State
+from dolfinx_enkf.names import by_name
 
 _PROBLEM = ("model", "sensors", "prior", "model_noise")
 _OPTIONS = ("surrogate", "inflation", "analysis", "localisation", "outliers")
@@ -54,9 +58,33 @@ def describe(enkf: Filter, observations: Any, settings: Mapping[str, Any]) -> di
     }
 
 
+def as_at_first(
+    settings: Mapping[str, Any], state: State, observations: Any, enkf: Filter
+) -> tuple[State, Any]:
+    """Give a later file the origin of time, and the order of columns, that a run began with."""
+    if not hasattr(observations, "placed_on"):
+        return state, observations
+    if ORIGIN not in state.memory and (origin := settings.get("time_origin")) is not None:
+        from pandas import Timestamp  # a checkpoint of version 0.1 lacks the origin
+
+        origin = Timestamp(origin) if isinstance(origin, str) else float(origin)
+        first = replace(observations, origin=origin, unit=settings.get("time_unit"))
+        state = replace(state, memory={**state.memory, **origin_of(first)})
+    names = settings.get("sensor_names")
+    if enkf.sensors.names is None and isinstance(names, list):
+        order = by_name(observations.names, names)
+        if None not in order:
+            observations = replace(
+                observations, names=tuple(names), values=observations.values[:, order]
+            )
+    return state, placed(observations, state.memory, enkf.model)
+
+
 def _sensor_names(enkf: Filter, observations: Any) -> Any:
     """Return the observations' names, or else the sensors', with a number for any that has none."""
     names = getattr(observations, "names", None)
+    if order := column_order(names, enkf.sensors.names)[0]:
+        return [names[place] for place in order]  # type: ignore[index]
     if names is None and enkf.sensors.names is not None:
         return [name or str(number) for number, name in enumerate(enkf.sensors.names)]
     return names

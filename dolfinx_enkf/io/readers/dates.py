@@ -7,7 +7,6 @@ cell is split into a day, a time of day and a zone, and the whole column settles
 import datetime
 import re
 from collections.abc import Callable, Sequence
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -80,10 +79,16 @@ def _day(text: str, order: str) -> datetime.date | None:
         order = "dmy"
     y, m, d = (parts[order.index(letter)] for letter in "ymd")
     try:
-        year = int(y) if len(y) == 4 else int(y) + (2000 if int(y) < 69 else 1900)
+        year = int(whole_year(y))
         return datetime.date(year, _MONTHS.get(m) or int(m), int(d)) if len(y) in (2, 4) else None
     except (ValueError, OverflowError):
         return None
+
+
+def whole_year(text: str) -> str:
+    """A year of two digits as one from 1969 to 2068."""
+    short = text.isdecimal() and len(text) <= 2
+    return str(int(text) + (2000 if int(text) < 69 else 1900)) if short else text
 
 
 def is_clock(text: str) -> bool:
@@ -143,52 +148,47 @@ def _span(days: NDArray[np.datetime64]) -> np.timedelta64:
     return np.timedelta64(10**7, "D") if np.isnat(days).any() else np.ptp(days)
 
 
-@cache
-def utc_offset(zone: str) -> float:
-    """The seconds by which a zone such as ``Z`` or ``+01:00`` is ahead of UTC, or else NaN."""
-    zone = zone.casefold()
-    if zone in ("z", "utc", "gmt"):
-        return 0.0
-    found = re.fullmatch(r"(?:utc|gmt)?\s?([+-])([01]?\d)(?::?([0-5]\d))?", zone)
-    if found is None:
-        return np.nan
-    return int(f"{found[1]}1") * (3600.0 * int(found[2]) + 60 * int(found[3] or 0))
-
-
 def as_durations(seconds: Sequence[float] | NDArray) -> NDArray[np.timedelta64]:
     """Seconds as durations, to the microsecond."""
     return np.round(np.asarray(seconds) * 1e6).astype("timedelta64[us]")
 
 
-def read_clocks(texts: Sequence[str]) -> NDArray[np.timedelta64]:
+def read_clocks(texts: Sequence[str], fail: Fail) -> NDArray[np.timedelta64]:
     """Times of day, or elapsed times, as durations."""
-    return as_durations([_split(text)[1] for text in texts])
+    days, seconds, _ = zip(*map(_split, texts), strict=True)
+    if (bad := np.array(days, bool) | ~(np.array(seconds) < 2e10)).any():
+        raise fail(int(bad.argmax()), f"is not a time of day. {_ADVICE}")
+    return as_durations(seconds)
 
 
 def read_dates(
-    texts: Sequence[str], *, dayfirst: bool | None, pattern: str | None, fail: Fail
+    texts: Sequence[str], dayfirst: bool | None, fail: Fail
 ) -> tuple[pd.DatetimeIndex, list[str]]:
-    """Read a column of dates.
-
-    Args:
-        texts: The cells.
-        dayfirst: Whether 01/02/2024 is in February, or ``None`` if the column must settle it.
-        pattern: A ``strptime`` pattern that every cell follows, if the user gave one.
-        fail: Makes the error for a bad row.
-
-    Returns:
-        The readings of the clock, and the zone written beside each, which may be empty.
-    """
-    if pattern is not None:
-        stamps = []
-        for row, text in enumerate(texts):
-            try:
-                stamps.append(datetime.datetime.strptime(text, pattern))
-            except ValueError:
-                raise fail(row, f"does not follow time_format={pattern!r}.") from None
-        local = pd.DatetimeIndex([stamp.replace(tzinfo=None) for stamp in stamps])
-        return local, [stamp.strftime("%z") for stamp in stamps]
+    """Return the readings of the clock, and the zone written beside each, which may be empty."""
     days, seconds, zones = zip(*map(_split, texts), strict=True)
-    if np.isnan(seconds).any():
-        raise fail(int(np.isnan(seconds).argmax()), f"has an impossible time of day. {_ADVICE}")
+    if (bad := ~(np.array(seconds) <= 86400)).any():
+        raise fail(int(bad.argmax()), f"has an impossible time of day. {_ADVICE}")
     return pd.DatetimeIndex(_days(days, dayfirst, fail) + as_durations(seconds)), list(zones)
+
+
+def read_pattern(
+    texts: Sequence[str], pattern: str, fail: Fail
+) -> tuple[pd.DatetimeIndex, list[str]]:
+    """Do the same by a ``strptime`` pattern. HHMM may lack its leading zeros, and may be 2400."""
+    pieces = pattern.split()
+    stamps = []
+    for row, text in enumerate(texts):
+        words = text.split()
+        midnight = False
+        for k, piece in enumerate(pieces if len(words) == len(pieces) else []):
+            words[k] = words[k].zfill(len(piece) if piece in ("%H%M", "%H%M%S") else 0)
+            if piece.startswith("%H") and re.fullmatch(r"24[0:]*", words[k]):
+                words[k] = "00" + words[k][2:]
+                midnight = True
+        try:
+            stamp = datetime.datetime.strptime(" ".join(words), pattern)
+        except (ValueError, re.error):
+            raise fail(row, f"does not follow time_format={pattern!r}.") from None
+        stamps.append(stamp + datetime.timedelta(days=midnight))
+    local = pd.DatetimeIndex([stamp.replace(tzinfo=None) for stamp in stamps])
+    return local, [stamp.strftime("%z") for stamp in stamps]

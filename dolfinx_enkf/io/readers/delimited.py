@@ -7,16 +7,9 @@ import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import islice
 
-from dolfinx_enkf.io.readers.layout import (
-    SAMPLE_ROWS,
-    Row,
-    find_header,
-    is_comment,
-    is_datum,
-    tabulate,
-)
+from dolfinx_enkf.io.readers.layout import SAMPLE_ROWS, find_data, is_comment, is_datum, tabulate
 from dolfinx_enkf.io.readers.quantities import warn
-from dolfinx_enkf.io.readers.table import Table, check_cells
+from dolfinx_enkf.io.readers.table import Row, Table, check_cells
 
 # The UTF-32 marks come first because one of them begins with a UTF-16 mark.
 _MARKS = {
@@ -54,8 +47,12 @@ def _split(source: str, text: str, delimiter: str, skip: Collection[int]) -> Ite
                 yield "\n"
             elif line.count('"') % 2 and is_comment([line]):
                 yield line.replace('"', "")
+            elif delimiter == " ":  # a solver writes a vector in brackets
+                yield re.sub(
+                    r"[\t()]" if re.match(r"\s*[-\d.]", line) else r"\t", " ", line
+                ).strip()
             else:
-                yield line.replace("\t", " ").strip() if delimiter == " " else line
+                yield line
 
     reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
     start = 1
@@ -80,30 +77,24 @@ def _check_quotes(cells: list[str], delimiter: str) -> None:
 
 
 def _detect_delimiter(source: str, text: str, skip: Collection[int]) -> str:
-    """The delimiter that gives a header and, after that, the most numbers and dates."""
+    """The delimiter that gives the data the most numbers and dates, and the fewest other cells."""
 
-    def score(delimiter: str) -> tuple[bool, float]:
+    def score(delimiter: str) -> float:
         rows: list[Row] = []
         try:
             for row in islice(_split(source, text[:2_000_000], delimiter, skip), SAMPLE_ROWS):
                 rows.append(row)
         except ValueError:
             pass  # Judge by the rows so far. If this delimiter wins, the full pass reports it.
-        found = find_header(rows)
-        if found is None:
-            return False, 0.0
-        header, first = found
-        body = [cells for _, cells in rows[first:][-50:] if len(cells) > 1]
-        fits = header is not None and any(len(cells) == len(header[1]) for cells in body)
-        share = sum(sum(map(is_datum, cells[:50])) / len(cells[:50]) for cells in body)
-        return fits, share
+        if (found := find_data(rows)) is None:
+            return 0.0
+        body = [[c for c in cells[:50] if c] for _, cells in rows[found[0] :][-50:] if cells[1:]]
+        # Blanks also cut names and dates in pieces, so they must do clearly better.
+        return sum(sum(map(is_datum, cells)) / max(len(cells), 1) for cells in body) / (
+            1 + (delimiter == " ") / 2
+        )
 
-    scores = {d: score(d) for d in _DELIMITERS if d in text} or {",": (False, 0.0)}
-    best = max(scores, key=lambda d: (scores[d][1], scores[d][0]))
-    if scores[best][0]:
-        return best
-    blank = score(" ")
-    return " " if blank[1] > scores[best][1] else best
+    return max([d for d in _DELIMITERS + " " if d in text] or ",", key=score)
 
 
 def read_delimited(
@@ -115,16 +106,7 @@ def read_delimited(
     delimiter: str | None,
     skip: Collection[int],
 ) -> Table:
-    """Read delimited text.
-
-    Args:
-        source: The file's name, for messages.
-        data: Its content.
-        wanted: Column names that the user asked for.
-        encoding: Its encoding, or ``None`` to detect it.
-        delimiter: One character, or ``None`` to detect it. A space stands for any run of blanks.
-        skip: Line numbers to leave out.
-    """
+    """Read a file's content. :func:`read_observations` describes the options."""
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(f"delimiter must be one character (' ' for blanks), not {delimiter!r}.")
     text, guessed = _decode(source, data, encoding)
@@ -146,7 +128,9 @@ def read_delimited(
     for row in _split(source, text, delimiter, skip):
         rows.append(row)
         check_cells(source, count := count + len(row[1]))
-    table = tabulate(source, rows, wanted, "line", delimiter)
+    cut = len(rows) > 2 and not text.endswith("\n") and len(rows[-1][1]) < len(rows[-2][1])
+    table = tabulate(source, rows[: len(rows) - cut], wanted, "line", delimiter)
+    table.notes.extend(["dropped: the last line, which is cut short"] * cut)
     if guessed and (odd := [name for name in table.names if re.search(r"[^\0-\x7f°µ²³]", name)]):
         warn(f"{source} is not UTF-8, so {odd[0]!r} was read as Windows-1252; encoding= sets it.")
     return table

@@ -1,7 +1,9 @@
 """pandas objects, xarray objects and netCDF files as tables."""
 
+import re
 from collections.abc import Hashable, Sequence
-from pathlib import Path
+from dataclasses import replace
+from typing import BinaryIO
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,9 @@ import xarray as xr
 
 from dolfinx_enkf.io.readers.table import Column, Table, check_cells, match, names_time
 from dolfinx_enkf.names import fold, label, stem
+
+# What netCDF leaves in a record that was never written.
+_DEFAULT_FILLS = {"f4": 9.96921e36, "f8": 9.96921e36, "i2": -32767, "i4": -2147483647, "u2": 65535}
 
 
 def frame_table(data: pd.DataFrame | pd.Series) -> Table:
@@ -37,9 +42,81 @@ def _table(source: str, columns: Sequence[tuple]) -> Table:
 
 
 def _native(variable: xr.DataArray) -> np.ndarray:
-    """A variable's values in this machine's byte order, which pandas needs."""
+    """A variable's values in this machine's byte order, with NaN where CF says they are invalid."""
     values = variable.to_numpy()
-    return values.astype(values.dtype.newbyteorder("="), copy=False)
+    values = values.astype(values.dtype.newbyteorder("="), copy=False)
+    if values.dtype.kind not in "fiu":
+        return values
+    how = variable.attrs | variable.encoding
+    stored = np.dtype(how.get("dtype", values.dtype))
+    packed = (values - how.get("add_offset", 0)) / how.get("scale_factor", 1)
+    packed = packed if stored.kind == "f" else packed.round()
+    low, high = how.get(
+        "valid_range", [how.get("valid_min", -np.inf), how.get("valid_max", np.inf)]
+    )
+    in_units = stored.kind != "f" and any(
+        np.isfinite(x) and np.asarray(x).dtype.kind == "f" for x in (low, high)
+    )
+    judged = values if in_units else packed
+    fill = np.nan if "_FillValue" in how else _DEFAULT_FILLS.get(stored.str[1:], np.nan)
+    invalid = (
+        (judged < low)
+        | (judged > high)
+        | np.isclose(packed, fill, rtol=1e-6 * (stored.kind == "f"))
+    )
+    return np.where(invalid, np.nan, values) if invalid.any() else values
+
+
+def _by_station(
+    source: str, data: xr.Dataset, value: Hashable | None, sensor: Column | None
+) -> xr.Dataset:
+    """Give one time axis to CF's series whose stations have their own times."""
+    times = [n for n in data.variables if data[n].dtype.kind == "M" or names_time(n)]
+    stations = None
+    for name, one in data.variables.items():
+        if "sample_dimension" in one.attrs:
+            (across,) = one.dims
+            check_cells(source, int(one.sum()))
+            index = np.repeat(np.arange(one.size), one.to_numpy().astype(int))
+            stations = xr.DataArray(index, dims=one.attrs["sample_dimension"])
+        elif "instance_dimension" in one.attrs:
+            across = one.attrs["instance_dimension"]
+            stations = data[name]
+            data = data.set_coords(name)
+    if stations is None and times and all(data[n].ndim == 2 for n in times):
+        across = next(
+            (v.dims[0] for v in data.variables.values() if v.attrs.get("cf_role") and v.dims),
+            data[times[0]].dims[0],
+        )
+        stations = xr.DataArray(np.arange(data.sizes[across]), dims=[across]).broadcast_like(
+            data[times[0]]
+        )
+    if stations is None or not (times := [n for n in times if data[n].dims == stations.dims]):
+        return data
+    found = (
+        [value]
+        if value
+        else [n for n in data.data_vars if data[n].dims == stations.dims and n not in times]
+    )
+    if len(found) != 1:
+        raise ValueError(f"{source} has readings in {found}. Choose one with value=.")
+    check_cells(source, 3 * stations.size)
+    rows = pd.DataFrame(
+        {k: _native(x).ravel() for k, x in enumerate([data[times[0]], stations, data[found[0]]])}
+    ).dropna(subset=[0, 1])
+    rows["again"] = rows.groupby([0, 1]).cumcount()
+    check_cells(source, rows[0].nunique() * data.sizes[across])
+    wide = rows.pivot(index=[0, "again"], columns=1, values=2).reindex(
+        columns=range(data.sizes[across])
+    )
+    time = xr.Variable([times[0]], wide.index.get_level_values(0), encoding=data[times[0]].encoding)
+    names = {across: _sensor_names(source, data, across, sensor)} | {times[0]: time}
+    readings = {found[0]: ((times[0], across), wide.to_numpy())}
+    return xr.Dataset(
+        readings | ({sensor: (across, names[across])} if sensor not in (None, across) else {}),
+        names,
+        data.attrs,
+    )
 
 
 def _sensor_names(source: str, data: xr.Dataset, dim: Hashable, sensor: Column | None) -> list:
@@ -85,6 +162,11 @@ def dataset_table(
     """
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="value" if data.name in (None, *data.coords) else data.name)
+    if spread:
+        chosen = next(
+            (n for n in data.variables if value is not None and fold(n) == fold(value)), None
+        )
+        data = _by_station(source, data, chosen, sensor)
     names = list(dict.fromkeys([*data.variables, *data.dims]))
 
     def find(name: Column) -> Hashable:
@@ -105,6 +187,11 @@ def dataset_table(
             f"{'time=' if spread else 'coordinates='}. It has: {', '.join(map(str, series))}."
         )
     (rows,) = data[first].dims
+    # xarray gives UTC, and so does CF where no zone is written.
+    zoned = re.search(
+        r":\d\d\S*\s*(Z|UTC|GMT|[+-]\d[\d:]*)$", data[first].encoding.get("units", "")
+    )
+    notes = [["zone", "UTC"]] if zoned or "CF" in str(data.attrs.get("Conventions")) else []
     along = [first, *(n for n in data.variables if n != first and data[n].dims == (rows,))]
     bounds = {data[name].attrs.get("bounds") for name in along}
     blocks = [n for n in data.data_vars if rows in data[n].dims and n not in {*along, *bounds}]
@@ -121,7 +208,7 @@ def dataset_table(
             raise ValueError(f"{source}: {odd[0]!r} does not run along {rows!r}.")
         check_cells(source, len(along) * data.sizes[rows])
         table = _table(source, [(name, _native(data[name])) for name in along])
-        return table, value is not None and sensor is None
+        return replace(table, above=notes), value is not None and sensor is None
     if len(blocks) > 1:
         raise ValueError(f"{source} has readings in {blocks}. Choose one with value=.")
     block = data[blocks[0]]
@@ -135,21 +222,22 @@ def dataset_table(
     check_cells(source, block.size)
     values = _native(block.transpose(across[0], rows, ...)).reshape(block.sizes[across[0]], -1)
     columns = zip(_sensor_names(source, data, across[0], sensor), values, strict=True)
-    return _table(source, [(first, _native(data[first])), *columns]), True
+    return replace(_table(source, [(first, _native(data[first])), *columns]), above=notes), True
 
 
-def open_netcdf(path: Path, *, classic: bool, decode_times: bool) -> xr.Dataset:
-    """Open a netCDF file without loading its readings."""
+def open_netcdf(path: str, file: BinaryIO, *, classic: bool, decode_times: bool) -> xr.Dataset:
+    """Open a netCDF file lazily. Through a Python file, it shares no lock with the user's."""
+    file.seek(0)
     try:
         if not classic:
             import h5py
 
             # xarray loads coordinates on opening, and a small file can declare huge ones.
-            with h5py.File(path, "r", locking=False) as file:
-                lengths = [max(getattr(item, "shape", None) or [0]) for item in file.values()]
-            check_cells(str(path), max(lengths, default=0))
+            with h5py.File(file, "r") as raw:
+                lengths = [max(getattr(item, "shape", None) or [0]) for item in raw.values()]
+            check_cells(path, max(lengths, default=0))
         data = xr.open_dataset(
-            path,
+            path if classic else file,
             engine="scipy" if classic else "h5netcdf",
             decode_times=False,
             decode_timedelta=False,

@@ -1,23 +1,25 @@
-"""Find the header and the data among the title, comment, unit and empty rows of a sheet."""
+"""Find the table among the notes, metadata, headings and footers of a sheet or a text file."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import groupby
 
 import pandas as pd
 
-from dolfinx_enkf.io.readers.dates import looks_like_date
+from dolfinx_enkf.io.readers.dates import is_clock, looks_like_date
 from dolfinx_enkf.io.readers.quantities import is_blank, is_number
-from dolfinx_enkf.io.readers.table import Table, check_cells, names_time
+from dolfinx_enkf.io.readers.table import Row, Table, check_cells, names_time
 from dolfinx_enkf.names import fold, label, stem
 
-type Row = tuple[int, list]
-"""A line number and the cells on that line."""
-
 SAMPLE_ROWS = 1000
+_SAMPLE_CELLS = 50
+_TIMED = 4  # times as many numbers a block needs, to count for more than one that has times
 
-_COMMENT = re.compile(r"(#(?!N/A|NV|[A-Z/0]+[!?])|//|%)+\s*")
-_UNIT = re.compile(r"[(\[].*[)\]]|°.*|deg.*|units?|%|-|[ckms]|[cm]m|k?pa|\w+/\w+", re.IGNORECASE)
+_COMMENT = re.compile(r"(#(?!N/A|NV|[A-Z/0]+[!?])|//|%|!)+\s*")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|°.*|deg.*|units?|%|-|[ckmsv]|[cm][mv]|[kh]?pa|\w+/\w+|\d+[sdn]|", re.IGNORECASE
+)
 
 
 def is_datum(cell: object) -> bool:
@@ -32,109 +34,135 @@ def is_comment(cells: list) -> bool:
 
 def _length(cells: list) -> int:
     """The number of cells up to the last filled one."""
-    length = len(cells)
-    while length and cells[length - 1] == "":
-        length -= 1
-    return length
+    return next((k for k in range(len(cells), 0, -1) if cells[k - 1] != ""), 0)
 
 
-def _shape(rows: Sequence[Row]) -> tuple[int, int, int] | None:
-    """The usual width of the data, its first column of numbers or dates, and its first row."""
-    marks = [[] if is_comment(cells) else [is_datum(c) for c in cells[:50]] for _, cells in rows]
-    data = [i for i, row in enumerate(marks) if any(row) and len(row) > 1]
-    if not data:
-        return None
-    data = data[len(data) // 2 :]
-    counts = Counter(column for i in data for column, mark in enumerate(marks[i]) if mark)
-    key = min(column for column, count in counts.items() if 2 * count > max(counts.values()))
-    lengths = sorted(_length(rows[i][1]) for i in data)
-    width = lengths[len(lengths) // 2]
-    start = next(
-        (
-            i
-            for i, (_, cells) in enumerate(rows)
-            if any(marks[i][key : key + 1]) and 2 * _length(cells) > width
-        ),
-        data[0],
+def _kinds(cells: list) -> str:
+    """A letter for each cell: ``n`` for a number, ``d`` a date, ``w`` a word, and ``_`` nothing."""
+    return "".join(
+        "n" if is_number(c) else "_" if is_blank(c) else "d" if is_datum(c) else "w"
+        for c in ([] if is_comment(cells) or len(cells) < 2 else cells[:_SAMPLE_CELLS])
     )
-    return width, key, start
 
 
-def find_header(rows: Sequence[Row], wanted: Sequence = ()) -> tuple[Row | None, int] | None:
-    """Pick the row of column names.
+def _lead(kinds: str) -> str:
+    """The kinds of a row's cells up to its first date, or else its first number."""
+    found = re.match(r"[^d]{0,8}d|[^nd]*[nd]", kinds)
+    return found[0] if found else ""
 
-    Args:
-        rows: The first rows that are not empty.
-        wanted: Names that the user asked for, which mark the header out.
 
-    Returns:
-        The header, if there is one, and the index of the first row after it; or ``None`` if the
-        rows hold no data.
+def find_data(rows: Sequence[Row]) -> tuple[int, int, str] | None:
+    """Return the first row of data, their usual width, and their lead, if there are any data.
+
+    The data are the run of rows with one lead that holds the most numbers, and all rows like them.
     """
-    shape = _shape(rows)
-    if shape is None:
+    kinds = [_kinds(cells) for _, cells in rows]
+    runs = [list(run) for lead, run in groupby(range(len(rows)), lambda i: _lead(kinds[i])) if lead]
+
+    def worth(run: list[int]) -> tuple[int, int]:
+        first = kinds[run[0]]
+        timed = first[0] != "w" or ("d" in first and "n" in first)
+        return sum(kinds[i].count("n") + 1 for i in run) * (_TIMED if timed else 1), run[0]
+
+    if not runs:
         return None
-    width, key, start = shape
+    run = max(runs, key=worth)
+    lead = _lead(kinds[run[0]])
+    width = sorted(_length(rows[i][1]) for i in run)[len(run) // 2]
+    usual = {k for i in run[:50] for k, kind in enumerate(kinds[i]) if kind == "n"}
+
+    def is_like(i: int) -> bool:
+        words = [kinds[i][k] == "w" for k in usual if k < len(kinds[i])]
+        alike = kinds[i][len(lead) - 1 : len(lead)] == lead[-1] and kinds[i][0] in lead[0] + "_"
+        return alike and 2 * sum(words) <= len(words) and 2 * len(rows[i][1]) > width
+
+    first = (
+        next(filter(is_like, range(run[0])), run[0]) if lead[0] != "w" or "d" in lead else run[0]
+    )
+    return first, width, lead
+
+
+def _as_names(cells: list, width: int, written: int, delimiter: str | None) -> list:
+    """A row without its comment mark, cut by whichever separator gives a time and enough names."""
+    if is_comment(cells):
+        bare = _COMMENT.sub("", cells[0], count=1)
+        alone = not bare and (delimiter == " " or len(cells) == written + 1)
+        cells = cells[1:] if alone else [bare or cells[0], *cells[1:]]
+    text = (delimiter or "\t").join(map(str, cells))
+    for separator in r"[,;|]", r"\t|\s\s+", r"\s+":
+        parts = [part.strip(' "\t') for part in re.split(separator, text.strip())]
+        other = _length(cells) < width or (delimiter == " " and separator == "[,;|]")
+        if other and len(parts) == width and any(map(names_time, parts)):
+            return parts
+    return cells
+
+
+def find_header(
+    rows: Sequence[Row], data: tuple[int, int, str], wanted: Sequence, delimiter: str | None
+) -> tuple[int, list] | None:
+    """Return the place and the cells of the nearest row above the data that looks like names."""
+    start, width, lead = data
     asked = {fold(name) for name in wanted}
     candidates = []
-    for index, (line, cells) in enumerate(rows[:start]):
-        commented = is_comment(cells)
-        if commented and (bare := _COMMENT.sub("", cells[0], count=1)):
-            cells = [bare, *cells[1:]]
-        elif commented and _length(cells) > width:
-            cells = cells[1:]
+    for index, (_, written) in enumerate(rows[:start]):
+        cells = _as_names(written, width, len(rows[start][1]), delimiter)
         length = _length(cells)
-        filled = [label(cell) for cell in cells if cell != ""]
-        if length < 2 or filled[0] == "TOA5" or (commented and length < width):
+        names = [label(cell) for cell in cells[: min(length, _SAMPLE_CELLS)]]
+        if length < 2 or names[0] == "TOA5" or (is_comment(written) and length < width):
             continue
+        over_time = names[min(len(lead), length) - 1]
         rank = (
-            bool(asked & {spelling(cell) for cell in filled for spelling in (fold, stem)}),
-            length >= width,
-            not all(_UNIT.fullmatch(cell) for cell in filled[1:]) or names_time(filled[0]),
-            not commented,
-            not any(map(looks_like_date, filled[:50])),
-            any(map(names_time, cells[: key + 1])),
-            not any(map(is_number, filled[:50])),
-            length == width,
-            index if commented else -index,
+            bool(asked & {spelling(cell) for cell in cells for spelling in (fold, stem)}),
+            length + (delimiter == " " and lead == "d") >= width,
+            not any(map(looks_like_date, names)) and not is_number(over_time),
+            not all(map(_UNIT.fullmatch, names[1:])) or names_time(over_time) > (length > 2),
+            any(map(names_time, names[: len(lead) + 1])),
+            not is_comment(written),
+            bool(over_time),
+            not any(map(is_number, names)),
+            len(set(names)) == len(names),
+            index,
         )
-        candidates.append((rank, (line, cells), index + 1))
-    if not candidates:
-        return None, next(i for i, (_, c) in enumerate(rows) if i == start or _holds_data(c))
-    return max(candidates)[1:]
+        candidates.append((rank, index, cells))
+    return max(candidates)[1:] if candidates else None
 
 
-def _holds_data(cells: list) -> bool:
-    """Whether a row above the first full one is data too. The unit of a pure number is 1."""
-    return not is_comment(cells) and any(is_datum(cell) and label(cell) != "1" for cell in cells)
+def _distinct(names: list[str], headings: Sequence[list]) -> list[str]:
+    """Tell equal names apart by another row of the heading, or else by their columns' numbers."""
+    counts = Counter(names)
+    again = [k for k, name in enumerate(names) if name and counts[name] > 1]
+    for row in [*headings, range(1, len(names) + 1)] if again else []:
+        marks = pd.Series(map(label, row)).replace("", None).ffill().reindex(again).fillna("")
+        if len({(marks[k], names[k]) for k in again}) == len(again):
+            return [f"{marks[k]} {one}" if k in marks else one for k, one in enumerate(names)]
+    return names
 
 
 def tabulate(
     source: str, rows: list[Row], wanted: Sequence, row_word: str, delimiter: str | None = None
 ) -> Table:
-    """Make a table from the rows of a sheet or a text file.
-
-    Args:
-        source: The file, for messages.
-        rows: The rows that are not empty, with text cells trimmed.
-        wanted: Names that the user asked for.
-        row_word: What the source calls a row.
-        delimiter: What separated the cells, in a text file.
-    """
-    found = find_header(rows[:SAMPLE_ROWS], wanted)
-    if found is None:
+    """Make a table from the rows that are not empty. ``wanted`` names mark the header out."""
+    if (data := find_data(rows[:SAMPLE_ROWS])) is None:
         raise ValueError(
             f"{source} has no rows of data with two or more columns in its first "
             f"{SAMPLE_ROWS} {row_word}s."
         )
-    header, first = found
-    headings = [header[1]] if header else []
-    while first < len(rows) and _is_heading(rows[first][1]):
-        headings.append(rows[first][1])
-        first += 1
+    first, width, lead = data
+    index, header = find_header(rows, data, wanted, delimiter) or (-1, [])
+    if header or lead[0] == "w":  # a row with readings is one of the data, even if it is garbled
+        first = next((i for i in range(index + 1, first) if _holds_data(rows[i][1])), first)
+    last = len(rows)
+    while last > first + 1 and _is_footer(rows[last - 1][1], lead):
+        last -= 1
+    above = [cells for _, cells in rows[:first]]
     # Files that were joined end to end repeat their headings.
-    body = [row for row in rows[first:] if not is_comment(row[1]) and row[1] not in headings]
-    width = len(header[1]) if header else max(_length(cells) for _, cells in body)
+    repeated = {tuple(cells) for cells in above}
+    body = [r for r in rows[first:last] if not is_comment(r[1]) and tuple(r[1]) not in repeated]
+    if len(header) == width - 1 and is_clock(
+        label(rows[first][1][min(1, len(rows[first][1]) - 1)])
+    ):
+        header = [header[0], "", *header[1:]]
+    width = len(header) or max(_length(cells) for _, cells in body)
     check_cells(source, width * len(body))
     for line, cells in body:
         if len(cells) == width:
@@ -143,23 +171,31 @@ def tabulate(
         if _length(cells) > width or (delimiter == " " and is_datum(cells[0])):
             raise ValueError(
                 f"{source}, {row_word} {line}: {_length(cells)} cells, but {width} columns"
-                + (f" are named on {row_word} {header[0]}" if header else " elsewhere")
+                + (f" are named on {row_word} {rows[index][0]}" if header else " elsewhere")
                 + f". Check the delimiter (delimiter=), or leave it out with skip=[{line}]."
             )
         cells[:] = cells[:width] + [""] * (width - len(cells))
-    names = tuple(map(label, header[1])) if header else ("",) * width
+    headings = [*above[max(index - 3, 0) : max(index, 0)][::-1], *above[index + 1 :]]
+    names = tuple(_distinct(list(map(label, header)), headings)) or ("",) * width
     frame = pd.DataFrame(
-        [cells for _, cells in body], [line for line, _ in body], range(width), dtype=object
+        [c for _, c in body], [line for line, _ in body], range(width), dtype=object
     )
-    return Table(source, names, frame, row_word, delimiter)
+    notes = [f"header: {row_word} {rows[index][0]}" if header else "header: none"]
+    if others := len(rows) - len(body) - bool(header):
+        notes.append(f"dropped: {others} other {row_word}(s) of notes, units or footers")
+    return Table(source, names, frame, row_word, delimiter, above, above[index + 1 :], notes)
 
 
-def _is_heading(cells: list) -> bool:
-    """Whether a row under the header holds units or remarks."""
-    if is_comment(cells):
-        return True
-    starts_with_word = is_blank(cells[0]) or _UNIT.fullmatch(label(cells[0])) is not None
-    words = sum(not is_blank(cell) and not is_datum(cell) for cell in cells)
-    if any(map(is_datum, cells)):
-        return starts_with_word and words > 1 and not _holds_data(cells)
-    return True
+def _holds_data(cells: list) -> bool:
+    """Whether a row has more numbers than words after its first cell. A unit may be 1."""
+    data = [is_datum(cell) and label(cell) != "1" for cell in cells[1:] if not is_blank(cell)]
+    labelled = re.search(r"depth|height|level|unit|serial|range|:$", label(cells[0]), re.IGNORECASE)
+    return (
+        not is_comment(cells) and not labelled and (is_datum(cells[0]) or 2 * sum(data) >= len(data) > 0)
+    )
+
+
+def _is_footer(cells: list, lead: str) -> bool:
+    """Whether a last row starts with a word where the data do not, or holds no data at all."""
+    starts_with_word = label(cells[0])[:1].isalpha() and not is_datum(cells[0])
+    return (starts_with_word and lead[0] != "w") or not any(map(is_datum, cells))

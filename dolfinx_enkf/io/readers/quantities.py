@@ -29,7 +29,8 @@ _TO_PYTHON = {
 }
 _NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999]
 _USUAL_FILLS = np.array(
-    [*_NINES, *(-n for n in _NINES), -6999, -7999, -8888, -32767, -32768, 32767, 65535], np.float32
+    [*_NINES, *(-n for n in _NINES), 6999, 7999, -6999, -7999, -8888, -32767, -32768, 32767, 65535],
+    np.float32,
 )
 
 
@@ -85,18 +86,7 @@ def decimal_mark(table: Table, columns: Sequence[int], declared: str | None) -> 
 def read_numbers(
     table: Table, columns: Sequence[int], decimal: str, missing: Sequence = (), advice: str = ""
 ) -> NDArray[np.float64]:
-    """Convert columns to finite numbers, with NaN for what was not measured.
-
-    Args:
-        table: The cells.
-        columns: Positions of the columns.
-        decimal: The decimal mark.
-        missing: Further numbers and words that mean not measured.
-        advice: What to tell the user about a cell that is not a number.
-
-    Returns:
-        An array with a row per row of the table and a column per entry of ``columns``.
-    """
+    """Convert columns to finite numbers, with NaN for blanks and whatever ``missing`` lists."""
     words = {label(item).casefold() for item in missing}
     fills = [n for item in missing if (n := to_number(item, ".")) is not None]
 

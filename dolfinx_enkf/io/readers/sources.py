@@ -1,9 +1,10 @@
 """Turn any supported file or object into a table. A file's content decides, not its name."""
 
+import glob
 import numbers
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -26,6 +27,21 @@ _REFUSED = {
 }
 
 
+_MOST_FILES = 10_000
+
+
+def listed(source: Source | Sequence[Source]) -> list[Source]:
+    """Return the sources in a list, or the files that match a pattern such as ``logs/*.csv``."""
+    found: list[Source] = []
+    for one in source if isinstance(source, list | tuple | Iterator) else [source]:
+        path = os.path.expanduser(one) if isinstance(one, str | os.PathLike) else ""
+        is_pattern = re.search(r"[*?[]", path) and not Path(path).exists()
+        found += (sorted(glob.glob(path)) if is_pattern else []) or [one]
+    if not 0 < len(found) <= _MOST_FILES:
+        raise ValueError(f"A record needs 1 to {_MOST_FILES:,} files, not {len(found):,}.")
+    return found
+
+
 def load_table(
     source: Source,
     wanted: Sequence[Column],
@@ -42,18 +58,7 @@ def load_table(
 ) -> tuple[Table, bool]:
     """Load the cells of a file or object.
 
-    Args:
-        source: A path, or a pandas or xarray object.
-        wanted: Column names that the user asked for.
-        encoding: The encoding of a text file.
-        delimiter: The delimiter of a text file.
-        sheet: The sheet of a workbook.
-        skip: Numbers of the lines to leave out, or how many to leave out at the top.
-        key: See :func:`dataset_table`.
-        sensor: See :func:`dataset_table`.
-        value: See :func:`dataset_table`.
-        spread: See :func:`dataset_table`.
-        decode_times: Whether the times of a netCDF file become dates.
+    :func:`read_observations` and :func:`dataset_table` describe the arguments.
 
     Returns:
         The table, and whether ``sensor`` and ``value`` were used up in making it.
@@ -75,7 +80,9 @@ def load_table(
     with path.open("rb") as file:
         head = file.read(8)
         if head.startswith((b"CDF\x01", b"CDF\x02", b"\x89HDF")):
-            with open_netcdf(path, classic=head[:3] == b"CDF", decode_times=decode_times) as data:
+            with open_netcdf(
+                name, file, classic=head[:3] == b"CDF", decode_times=decode_times
+            ) as data:
                 return from_dataset(name, data)
         for signature, kind in _REFUSED.items():
             if re.match(signature, head):

@@ -3,7 +3,7 @@
 import difflib
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import pandas as pd
@@ -16,7 +16,12 @@ MAX_CELLS = 25_000_000
 
 type Column = str | int
 
-_TIME_NAME = re.compile(r"time|date|datum|zeit|fecha|^(t|days?|hours?|seconds?)$")
+type Row = tuple[int, list]  # a line's number and its cells
+
+_TIME_NAME = re.compile(
+    r"time|date|datum|zeit|fecha|^(t|xvalue|days?|hours?|seconds?|yy(yy)?|year)$"
+)
+_ABOUT_TIME = re.compile(r"zone|source|step|interval|format|offset|base|creat|export|pref|sedim")
 
 
 def check_cells(source: str, count: int) -> None:
@@ -30,20 +35,14 @@ def check_cells(source: str, count: int) -> None:
 
 def names_time(name: object) -> bool:
     """Whether this is a usual name for a time column."""
-    return _TIME_NAME.search(stem(name)) is not None
+    return bool(_TIME_NAME.search(stem(name)) and not _ABOUT_TIME.search(stem(name)))
 
 
 def match(wanted: Sequence[Column], names: Sequence[str], source: str, kind: str) -> list[int]:
-    """Find each wanted name, by the strictest spelling rule that finds it.
+    """Return the position of each wanted name, by the strictest spelling rule that finds it.
 
-    Args:
-        wanted: Names, or positions from 0. A number is a name if any of ``names`` is a number.
-        names: The names to search.
-        source: Where the names came from, for messages.
-        kind: What they name, for messages.
-
-    Returns:
-        Positions in ``names``, in the order of ``wanted``.
+    A number is a position from 0, unless one of ``names`` is a number. ``source`` and ``kind`` say
+    in a message where the names came from, and what they name.
     """
     lookups: list[dict[str, list[int]]] = [{}, {}, {}]
     for lookup, spelling in zip(lookups, (label, fold, stem), strict=True):
@@ -84,6 +83,8 @@ class Table:
         cells: Columns labelled by position, rows by their line or row number in the source.
         row_word: What the source calls a row.
         delimiter: What separated the cells, in a text file.
+        above: The rows above the data, and ``units`` those of them below the header.
+        notes: What was understood, and what was dropped.
     """
 
     source: str
@@ -91,6 +92,9 @@ class Table:
     cells: pd.DataFrame
     row_word: str = "row"
     delimiter: str | None = None
+    above: Sequence[list] = ()
+    units: Sequence[list] = ()
+    notes: list[str] = field(default_factory=list)
 
     @cached_property
     def labels(self) -> list[str]:
@@ -104,6 +108,14 @@ class Table:
     def select(self, rows: NDArray) -> "Table":
         """The table with only the rows marked true."""
         return replace(self, cells=self.cells[rows])
+
+    def stated(self, pattern: str) -> list[str]:
+        """The filled cells that follow a key in the metadata, as in ``Interval: 60``."""
+        for cells in reversed(self.above):
+            text = "\t".join(label(cell) for cell in cells if cell != "")
+            if found := re.match(rf"\W*(?:{pattern})\s*[\t:=]\s*(.+)", text, re.IGNORECASE):
+                return found[1].split("\t")
+        return []
 
     def place(self, row: int, column: int) -> str:
         """Where a cell is, as a user would look for it."""

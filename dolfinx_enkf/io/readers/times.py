@@ -2,21 +2,24 @@
 
 import datetime
 import numbers
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from dolfinx_enkf.io.readers import dates
+from dolfinx_enkf.io.readers.columns import holds, is_date
 from dolfinx_enkf.io.readers.quantities import is_number, read_numbers, warn
 from dolfinx_enkf.io.readers.table import Table
-from dolfinx_enkf.io.readers.timezones import find_zone, place_in_zone
+from dolfinx_enkf.io.readers.timezones import find_zone, place_in_zone, stated_zones
 from dolfinx_enkf.names import label
 
 type Origin = str | float | datetime.date | np.datetime64
 
-_UNITS = {
+UNITS: dict[str, tuple[float, *tuple[str, ...]]] = {
     "milliseconds": (1e-3, "ms"),
     "seconds": (1, "s", "sec"),
     "minutes": (60, "min"),
@@ -26,184 +29,168 @@ _UNITS = {
     "years": (365.25 * 86400, "yr"),
 }
 _COUNTS = {"unix": ("1970-01-01", 1, "z"), "excel": ("1899-12-30", 86400, "")}
+_SECONDS = {"yearday": 86400, "hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}
+_MOST = {"yearday": 366, "hour": 24, "minute": 59, "second": 60, "millisecond": 999}
 
 
-def _find_unit(unit: str) -> tuple[str, pd.Timedelta]:
-    """The full name and the length of a unit."""
-    for name, (seconds, *short) in _UNITS.items():
-        if str(unit).casefold() in (name, name[:-1], *short):
-            return name, pd.Timedelta(seconds=seconds).as_unit("us")
-    raise ValueError(f"unit must be one of {', '.join(_UNITS)}, not {unit!r}.")
+@dataclass(frozen=True)
+class Clock:
+    """Reads the time of each row, given its columns by their parts, and each row's sensor.
 
-
-def _find_origin(origin: Origin, zone: datetime.tzinfo | None) -> pd.Timestamp:
-    """The date that the user gave, in ``zone`` unless it has its own."""
-    try:
-        if isinstance(origin, numbers.Real):
-            raise ValueError
-        stamp = pd.to_datetime(origin, format="ISO8601")
-        if stamp is pd.NaT:
-            raise ValueError
-    except (ValueError, TypeError):
-        raise ValueError(
-            f"origin must be a date like '2024-01-31 12:00', not {origin!r}."
-        ) from None
-    return stamp if stamp.tzinfo else stamp.tz_localize(zone)
-
-
-def _join(parts: list[list[str]]) -> list[str]:
-    """One text per row from a date and a time of day, or from year, month, day and so on."""
-    if len(parts) == 1:
-        return parts[0]
-    if len(parts) == 2:
-        day, clock = parts
-    else:
-        day = [f"{y}-{m}-{d}" for y, m, d in zip(*parts[:3], strict=True)]
-        clock = [":".join(part.zfill(2) for part in row) for row in zip(*parts[3:], strict=True)]
-        if not clock:
-            return day
-    if all(text.isdecimal() for text in clock):
-        digits = max(map(len, clock))
-        if digits <= 2 and max(map(int, clock)) <= 24:
-            clock = [f"{text}:00" for text in clock]
-        else:
-            padded = [text.zfill(4 if digits <= 4 else 6) for text in clock]
-            clock = [f"{text[:2]}:{text[2:4]}:{text[4:] or '00'}" for text in padded]
-    return [f"{d.removesuffix(' 00:00:00')} {c}" for d, c in zip(day, clock, strict=True)]
-
-
-def _most(test: Callable[[str], bool], texts: Sequence[str]) -> bool:
-    """Whether most of a sample of the texts pass a test."""
-    sample = texts[:: len(texts) // 200 + 1]
-    return 2 * sum(map(test, sample)) > len(sample)
-
-
-def holds_clocks(table: Table, column: int) -> bool:
-    """Whether a column holds times of day."""
-    return _most(dates.is_clock, _first_cells(table, column))
-
-
-def holds_dates(table: Table, column: int) -> bool:
-    """Whether a column holds dates or times of day."""
-    return _most(dates.looks_like_date, _first_cells(table, column))
-
-
-def _first_cells(table: Table, column: int) -> list[str]:
-    """The text at the top of a column."""
-    return [label(cell) for cell in table.cells[column].iloc[:200]]
-
-
-def read_times(
-    table: Table,
-    columns: Sequence[int],
-    sensors: NDArray,
-    *,
-    decimal: str,
-    unit: str | None,
-    origin: Origin | None,
-    timezone: str | datetime.tzinfo | None,
-    dayfirst: bool | None,
-    time_format: str | None,
-) -> tuple[NDArray[np.float64], pd.Timestamp | float | None, str | None]:
-    """Read the time of each row. :func:`read_observations` describes the options.
-
-    Args:
-        table: The cells, with no blank time.
-        columns: The columns that together hold the time.
-        sensors: Which sensor's record each row belongs to.
-        decimal: The decimal mark.
-        unit: The unit of the result.
-        origin: What becomes time zero.
-        timezone: The zone of times with no UTC offset.
-        dayfirst: Whether the day comes before the month.
-        time_format: How the times are written.
-
-    Returns:
-        The times, their origin and their unit.
+    :func:`read_observations` describes the other attributes.
     """
 
-    def fail(row: int, problem: str) -> ValueError:
-        shown = " ".join(label(table.cells.iat[row, column]) for column in columns)
-        return ValueError(f"{table.place(row, columns[0])}: {shown[:60]!r} {problem}")
+    table: Table
+    parts: Mapping[str, int]
+    sensors: NDArray
+    decimal: str
+    unit: str | None
+    origin: Origin | None
+    timezone: str | datetime.tzinfo | None
+    dayfirst: bool | None
+    time_format: str | None
 
-    def as_numbers() -> NDArray[np.float64]:
-        advice = "Correct it, or leave its line out with skip=."
-        return read_numbers(table, columns, decimal, advice=advice)[:, 0]
-
-    def as_dates(texts: list[str]) -> pd.DatetimeIndex:
-        local, written = dates.read_dates(texts, dayfirst=dayfirst, pattern=time_format, fail=fail)
-        return place_in_zone(local, written, zone, sensors, fail)
-
-    if time_format not in (None, "number", *_COUNTS) and "%" not in str(time_format):
-        raise ValueError(
-            f"time_format must be 'number', 'unix', 'excel' or a pattern such as "
-            f"'%d.%m.%Y %H:%M', not {time_format!r}."
-        )
-    if len(columns) > (1 if time_format in ("number", *_COUNTS) else 6):
-        raise ValueError(f"time= names too many columns for time_format={time_format!r}.")
-    zone = find_zone(timezone)
-    unit_name, length = _find_unit(unit or "days")
-    cells = table.cells[columns[0]]
-    kind = cells.dtype.kind if len(columns) == 1 else "O"
-    parts = [] if kind in "mM" else [list(map(label, table.cells[c].tolist())) for c in columns]
-
-    if kind == "m":
-        times = pd.TimedeltaIndex(cells)
-    elif kind == "M":
-        times = pd.DatetimeIndex(cells)
-        if times.tz is None:
-            times = place_in_zone(times, [""] * len(times), zone, sensors, fail)
-        elif zone is not None:
-            times = times.tz_convert(zone)
-    elif time_format in _COUNTS:
-        epoch, step, mark = _COUNTS[time_format]
-        seconds = as_numbers() * step
-        if (far := np.abs(seconds) > 2e10).any():
-            raise fail(int(far.argmax()), f"is out of range for time_format={time_format!r}.")
-        local = pd.DatetimeIndex(np.datetime64(epoch) + dates.as_durations(seconds.round(3)))
-        times = place_in_zone(local, [mark] * len(local), zone, sensors, fail)
-    elif time_format not in (None, "number"):
-        times = as_dates([" ".join(row) for row in zip(*parts, strict=True)])
-    elif time_format == "number" or (
-        len(parts) == 1
-        and _most(is_number, parts[0])
-        and not _most(dates.is_compact_date, parts[0])
-    ):
-        stated = unit_name if unit else None
-        counts = as_numbers()
-        serial = counts.min() > 32874 and counts.max() < 54789  # 1990 to 2050
-        if serial and time_format is None and unit is None and origin is None:
-            warn(
-                f"{table.source}: the times look like spreadsheet day numbers and were kept as "
-                "they are. Pass time_format='excel' to read dates, or 'number' to keep them."
-            )
-        if isinstance(origin, numbers.Real):
-            return counts - float(origin), float(origin), stated
-        if origin is not None and unit is None:
+    def read(self) -> tuple[NDArray[np.float64], pd.Timestamp | float | None, str | None]:
+        """Return the times, their origin and their unit."""
+        table = self.table
+        spelling = self.time_format
+        if spelling not in (None, "number", *_COUNTS) and "%" not in str(spelling):
             raise ValueError(
-                f"{table.source} has numbers for times. Give origin= as a number to subtract, "
+                f"time_format must be 'number', 'unix', 'excel' or a pattern such as "
+                f"'%d.%m.%Y %H:%M', not {spelling!r}."
+            )
+        if len(self.parts) > 1 and spelling in ("number", *_COUNTS):
+            raise ValueError(f"time= names too many columns for time_format={spelling!r}.")
+        unit = _find_unit(self.unit or "days")
+        first, *others = self.parts.values()
+        kind = "O" if others else table.cells[first].dtype.kind
+        numeric = not others and holds(is_number, table, first) and not holds(is_date, table, first)
+        if kind not in "mM" and (spelling == "number" or (numeric and spelling is None)):
+            return self._as_numbers(first, unit)
+        length = pd.Timedelta(seconds=UNITS[unit][0]).as_unit("us")
+        if kind == "m" or (not (others or spelling) and holds(dates.is_clock, table, first)):
+            start = None if self.origin is None else self._origin(find_zone(self.timezone))
+            return np.array(self._durations(first) / length, float), start, unit
+        local, written = self._local(first, kind)
+        stated, zone = stated_zones(table, [*self.parts.values()], written)
+        given = find_zone(self.timezone)
+        times = place_in_zone(local, stated, zone or given, self.sensors, self._fail)
+        times = times.tz_convert(given) if given else times
+        start = times.min() if self.origin is None else self._origin(times.tz)
+        if start.tzinfo is not None and times.tz is None:
+            raise ValueError(
+                f"origin has a UTC offset but {table.source} has none. Pass timezone=."
+            )
+        marks = ", ".join(sorted({*filter(None, stated)})[:3]).upper() or zone
+        table.notes.append(f"zone: {f'{marks}, as the file states' if marks else given or 'none'}")
+        return np.array((times - start) / length, float), start, unit
+
+    def _fail(self, row: int, problem: str) -> ValueError:
+        columns = list(self.parts.values())
+        shown = " ".join(label(self.table.cells.iat[row, column]) for column in columns)
+        return ValueError(f"{self.table.place(row, columns[0])}: {shown[:60]!r} {problem}")
+
+    def _numbers(self, column: int) -> NDArray[np.float64]:
+        advice = "Correct it, or leave its line out with skip=."
+        return read_numbers(self.table, [column], self.decimal, advice=advice)[:, 0]
+
+    def _texts(self, *parts: str) -> list[list[str]]:
+        columns = [self.parts[part] for part in parts if part in self.parts]
+        return [list(map(label, self.table.cells[column].tolist())) for column in columns]
+
+    def _origin(self, zone: datetime.tzinfo | None) -> pd.Timestamp:
+        """The date that the user gave, in ``zone`` unless it has its own."""
+        origin = None if isinstance(self.origin, numbers.Real) else self.origin
+        stamp = pd.to_datetime(origin, format="ISO8601", errors="coerce")
+        if not isinstance(stamp, pd.Timestamp):
+            raise ValueError(f"origin must be a date like '2024-01-31 12:00', not {self.origin!r}.")
+        return stamp if stamp.tzinfo else stamp.tz_localize(zone)
+
+    def _as_numbers(
+        self, column: int, unit: str
+    ) -> tuple[NDArray, pd.Timestamp | float | None, str | None]:
+        source = self.table.source
+        counts = self._numbers(column)
+        serial = counts.min() > 32874 and counts.max() < 54789  # 1990 to 2050
+        if serial and self.time_format is None and self.unit is None and self.origin is None:
+            warn(
+                f"{source}: the times look like spreadsheet day numbers and were kept as they "
+                "are. Pass time_format='excel' to read dates, or 'number' to keep them."
+            )
+        if isinstance(self.origin, numbers.Real):
+            return counts - float(self.origin), float(self.origin), self.unit and unit
+        if self.origin is not None and self.unit is None:
+            raise ValueError(
+                f"{source} has numbers for times. Give origin= as a number to subtract, "
                 "or say with unit= what they count since that date."
             )
-        return counts, None if origin is None else _find_origin(origin, zone), stated
-    elif len(parts) == 1 and all(map(dates.is_clock, parts[0])):
-        times = pd.TimedeltaIndex(dates.read_clocks(parts[0]))
-        back = pd.Series(times).groupby(sensors).diff() < pd.Timedelta(0)
-        if back.any():
-            raise fail(
-                int(back.argmax()),
-                "is earlier than the row before and has no date. Name both: time=[date, clock].",
-            )
-    elif not any(map(dates.looks_like_date, (texts := _join(parts))[:200])):
-        raise fail(
-            0, "is not a time. Name the time column with time=, or its spelling with time_format=."
-        )
-    else:
-        times = as_dates(texts)
+        start = None if self.origin is None else self._origin(find_zone(self.timezone))
+        return counts, start, self.unit and unit
 
-    if isinstance(times, pd.TimedeltaIndex):
-        start = None if origin is None else _find_origin(origin, zone)
-        return np.array(times / length, float), start, unit_name
-    start = times.min() if origin is None else _find_origin(origin, times.tz)
-    if start.tzinfo is not None and times.tz is None:
-        raise ValueError(f"origin has a UTC offset but {table.source} has none. Pass timezone=.")
-    return np.array((times - start) / length, float), start, unit_name
+    def _durations(self, column: int) -> pd.TimedeltaIndex:
+        if self.table.cells[column].dtype.kind == "m":
+            return pd.TimedeltaIndex(self.table.cells[column])
+        times = pd.TimedeltaIndex(dates.read_clocks(self._texts("date")[0], self._fail))
+        if (back := pd.Series(times).groupby(self.sensors).diff() < pd.Timedelta(0)).any():
+            problem = (
+                "is earlier than the row before and has no date. Name both: time=[date, clock]."
+            )
+            raise self._fail(int(back.argmax()), problem)
+        return times
+
+    def _local(self, first: int, kind: str) -> tuple[pd.DatetimeIndex, list[str]]:
+        """Return the readings of the clock, and any zone that is written beside each."""
+        rows = len(self.table.cells)
+        if kind == "M":
+            return pd.DatetimeIndex(self.table.cells[first]), [""] * rows
+        if self.time_format in _COUNTS:
+            epoch, step, mark = _COUNTS[self.time_format]
+            seconds = self._numbers(first) * step
+            if (far := np.abs(seconds) > 2e10).any():
+                raise self._fail(int(far.argmax()), f"is out of range for {self.time_format!r}.")
+            return pd.DatetimeIndex(np.datetime64(epoch) + dates.as_durations(seconds.round(3))), [
+                mark
+            ] * rows
+        if self.time_format is not None:
+            texts = list(map(" ".join, zip(*self._texts(*self.parts), strict=True)))
+            return dates.read_pattern(texts, self.time_format, self._fail)
+        if "year" in self.parts:
+            years, *rest = self._texts("year", "month", "day")
+            rest += [["1"] * rows] * (2 - len(rest))
+            texts = list(map("-".join, zip(map(dates.whole_year, years), *rest, strict=True)))
+        else:
+            (texts,) = self._texts("date")
+        for clocks in self._texts("clock"):
+            texts = [
+                f"{d.removesuffix(' 00:00:00')} {c}" for d, c in zip(texts, clocks, strict=True)
+            ]
+        if not any(map(dates.looks_like_date, texts[:200])):
+            problem = (
+                "is not a time. Name the time column with time=, or its spelling with time_format=."
+            )
+            raise self._fail(0, problem)
+        local, written = dates.read_dates(texts, self.dayfirst, self._fail)
+        added = (self._seconds(part) for part in _SECONDS if part in self.parts)
+        return local + dates.as_durations(sum(added, np.zeros(rows))), written
+
+    def _seconds(self, part: str) -> NDArray[np.float64]:
+        """Return what a part adds to the day. An hour may be written as HHMM or HHMMSS."""
+        values = self._numbers(self.parts[part])
+        bad = np.zeros(len(values), dtype=bool)
+        if part == "hour" and "minute" not in self.parts and not (values % 1).any():
+            named = re.search("mm|mn", self.table.names[self.parts[part]], re.IGNORECASE)
+            digits = max(*map(len, self._texts(part)[0]), 4 if named or values.max() > 24 else 0)
+            if digits > 2:
+                hours, rest = np.divmod(values * (100 if digits <= 4 else 1), 10_000)
+                bad = (rest >= 6000) | (rest % 100 >= 60)
+                values = hours + rest // 100 / 60 + rest % 100 / 3600
+        if (bad := bad | ~((values >= (part == "yearday")) & (values < _MOST[part] + 1))).any():
+            raise self._fail(int(bad.argmax()), f"has an impossible {part}.")
+        return _SECONDS[part] * (values - (part == "yearday"))
+
+
+def _find_unit(unit: str) -> str:
+    for name, (_, *short) in UNITS.items():
+        if str(unit).casefold() in (name, name[:-1], *short):
+            return name
+    raise ValueError(f"unit must be one of {', '.join(UNITS)}, not {unit!r}.")

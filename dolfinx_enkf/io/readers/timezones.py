@@ -1,6 +1,7 @@
 """From readings of a clock to instants: UTC offsets, zones and daylight saving."""
 
 import datetime
+import re
 import zoneinfo
 from collections.abc import Sequence
 
@@ -8,7 +9,63 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dolfinx_enkf.io.readers.dates import Fail, as_durations, utc_offset
+from dolfinx_enkf.io.readers.dates import Fail, as_durations
+from dolfinx_enkf.io.readers.table import Table
+from dolfinx_enkf.names import fold, label
+
+# Hours ahead of UTC. Where an abbreviation has another meaning too, timezone= chooses that.
+_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1, "cest": 2}
+_HOURS |= {"mesz": 2, "eet": 2, "eest": 3, "jst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
+for _name, _hours in {"a": -4, "e": -5, "c": -6, "m": -7, "p": -8, "ak": -9, "h": -10}.items():
+    _HOURS |= {f"{_name}st": _hours, f"{_name}dt": _hours + 1}
+_OFFSET = r"(?:utc|gmt)?\s?([+-])([01]?\d)(?::?([0-5]\d))?"
+_IN_TEXT = re.compile(
+    rf"(?:(?=utc|gmt)|(?=[+-]\d\d:\d\d)){_OFFSET}|(?<![a-z])(?:{'|'.join(list(_HOURS)[1:])})(?![a-z])"
+)
+_REGION = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/[\w/-]+")
+_KEY = r"time[ _]?zone|tz(?:_?cd)?|zone|(?:utc|gmt)[ _]?offset"
+
+
+def utc_offset(text: str, zone: datetime.tzinfo | None = None) -> float:
+    """The seconds by which ``Z``, ``+01:00`` or ``EST`` is ahead of UTC, or else NaN."""
+    text = text.casefold()
+    for month in (1, 7) if zone else ():
+        if (then := datetime.datetime(2020, month, 1, tzinfo=zone)).strftime(
+            "%Z"
+        ).casefold() == text:
+            text = then.strftime("%z")
+    if found := re.fullmatch(_OFFSET, text):
+        return int(f"{found[1]}1") * (3600.0 * int(found[2]) + 60 * int(found[3] or 0))
+    return 3600.0 * _HOURS.get(text, np.nan)
+
+
+def stated_zones(
+    table: Table, columns: Sequence[int], written: list[str]
+) -> tuple[list[str], datetime.tzinfo | None]:
+    """Return each row's zone from its time, a column, the heading or the notes; and any region."""
+    own = [table.names[c] for c in columns]
+    own += [label(row[c]) for row in table.units for c in columns if c < len(row)]
+    text = " ".join([*own, *(re.sub(r"^(?=[+-]\d)", "utc", x) for x in table.stated(_KEY)[:1])])
+    found = _IN_TEXT.search(text.casefold())
+    marks = [found[0] if found else ""] * len(written)
+    if (column := zone_column(table)) is not None:
+        marks = [re.sub(r"^(?=\d)", "+", label(cell)) for cell in table.cells[column]]
+        text = marks[0] if len(set(marks)) == 1 else ""
+    if region := _REGION.search(text):
+        return written, find_zone(region[0])
+    return [own or mark.casefold() for own, mark in zip(written, marks, strict=True)], None
+
+
+def zone_column(table: Table) -> int | None:
+    """Return the column that gives each row's zone, if there is one."""
+    for column, name in enumerate(table.names):
+        if re.fullmatch(_KEY, fold(name)):
+            first = re.sub(
+                r"^(?=\d)", "+" * ("offset" in fold(name)), label(table.cells.iat[0, column])
+            )
+            if _REGION.match(first) or not np.isnan(utc_offset(first)):
+                return column
+    return None
 
 
 def find_zone(zone: str | datetime.tzinfo | None) -> datetime.tzinfo | None:
@@ -72,19 +129,14 @@ def place_in_zone(
     sensors: NDArray,
     fail: Fail,
 ) -> pd.DatetimeIndex:
-    """Apply the time-zone rule.
+    """Place readings of a clock by the zone written beside each, or else in ``zone``.
 
-    A written UTC offset always holds. Other times are in ``zone``. With neither, the clock is
-    taken to run evenly and the result has no zone.
-
-    Args:
-        local: The readings of the clock.
-        written: The zone written beside each, which may be empty.
-        zone: The zone that the user gave.
-        sensors: Which sensor's record each row belongs to.
-        fail: Makes the error for a bad row.
+    With neither, the clock is taken to run evenly, and the result has no zone.
     """
-    offsets = np.array([utc_offset(text) for text in written])
+    if local.tz is not None:
+        return local
+    codes, distinct = pd.factorize(np.array(written, object))
+    offsets = np.array([utc_offset(text, zone) for text in distinct])[codes]
     bare = np.isnan(offsets)
     if zone is None and bare.any():
         odd = [row for row, text in enumerate(written) if text != written[int(bare.argmax())]]

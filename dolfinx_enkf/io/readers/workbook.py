@@ -9,8 +9,8 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
-from dolfinx_enkf.io.readers.layout import SAMPLE_ROWS, Row, find_header, tabulate
-from dolfinx_enkf.io.readers.table import MAX_BYTES, Column, Table, check_cells, match
+from dolfinx_enkf.io.readers.layout import SAMPLE_ROWS, find_data, tabulate
+from dolfinx_enkf.io.readers.table import MAX_BYTES, Column, Row, Table, check_cells, match
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, OSError, EOFError, SyntaxError)
 
@@ -64,7 +64,7 @@ def _read_sheet(source: str, data: bytes, name: Column | None, skip: Collection[
                     for cell in cells
                     if cell.value is None and cell.data_type == "n" and hasattr(cell, "coordinate")
                 }
-            if find_header(rows[:SAMPLE_ROWS]):
+            if find_data(rows[:SAMPLE_ROWS]):
                 found[sheet.title] = rows, unset
             if len(found) > 1:
                 raise ValueError(f"{source} has data on sheets {list(found)}. Choose with sheet=.")
@@ -88,15 +88,7 @@ def _read_sheet(source: str, data: bytes, name: Column | None, skip: Collection[
 def read_workbook(
     source: str, data: bytes, wanted: Sequence, *, sheet: Column | None, skip: Collection[int]
 ) -> Table:
-    """Read a sheet of a workbook.
-
-    Args:
-        source: The file's name, for messages.
-        data: Its content.
-        wanted: Column names that the user asked for.
-        sheet: The sheet's name or position, needed if several hold data.
-        skip: Row numbers to leave out.
-    """
+    """Read a file's content. :func:`read_observations` describes the options."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             # zipfile never unpacks more than the size that an entry declares.

@@ -45,21 +45,21 @@ class Clock:
                 raise ValueError(f"{name} must be a scalar fem.Constant")
         if time is not None and time is self.constant:
             raise ValueError("time and dt must be two different constants")
-        self._updates = checks.listed(update)
-        if not all(map(callable, self._updates)):
+        self.updates = checks.listed(update)
+        if not all(map(callable, self.updates)):
             raise ValueError("update must be a function of the time, or a list of them")
         self.dt = checks.positive("dt", dt if self.constant is None else self.constant.value)
         self.time = time
-        self.autonomous = time is None and not self._updates
+        self.autonomous = time is None and not self.updates
         self._comm = comm
 
     def set(self, time: float) -> None:
         """Bring the data to ``time``."""
         if self.time is not None:
             self.time.value = time
-        if self._updates:
+        if self.updates:
             with together(self._comm):
-                for update in self._updates:
+                for update in self.updates:
                     update(float(time))
 
     def length(self, start: float, end: float) -> float:
