@@ -86,6 +86,7 @@ def rmse(case: Case, windows: int, seed: int) -> float:
     rng = np.random.default_rng([seed, 1])
     model = da.ArrayModel(runge_kutta(rate), size, dt=dt, positions=np.arange(size))
     sensors = da.MatrixSensors(model, np.eye(size), std=noise**0.5, positions=np.arange(size))
+    local = {"local": da.GaspariCohn(7.28, period=size), "adaptive": da.AdaptiveLocalisation()}
     enkf = da.EnKF(
         model,
         sensors,
@@ -94,7 +95,7 @@ def rmse(case: Case, windows: int, seed: int) -> float:
         seed=seed,
         inflation=da.Multiplicative(case.inflation),
         analysis=update(case.analysis, case.rotate),
-        localisation=da.GaspariCohn(7.28, period=size) if case.analysis == "local" else None,
+        localisation=local.get(case.analysis),
         comm=MPI.COMM_SELF,
     )
     times = interval * np.arange(1, windows + 1)
@@ -103,7 +104,7 @@ def rmse(case: Case, windows: int, seed: int) -> float:
     for time in times:
         truths.append(state := model.advance(state, time - interval, time))
     data = zip(times, (sensors.measure(truth, rng) for truth in truths), strict=True)
-    means = np.array([estimate.mean for estimate in enkf.assimilate(data, start=0.0)])
+    means = np.array([estimate.mean for estimate in enkf.smooth(data, lag=case.lag, start=0.0)])
     return float(np.sqrt(((means - truths) ** 2).mean(axis=1))[times > burn_in].mean())
 
 

@@ -14,6 +14,7 @@ class Case(NamedTuple):
     inflation: float
     recorded: float
     rotate: bool = False
+    lag: int = 0
 
 
 CASES = (
@@ -24,6 +25,7 @@ CASES = (
     Case(96, "square root", 24, 1.013, 0.18, rotate=True),
     Case(96, "local", 7, 1.04, 0.22, rotate=True),
 )
+SMOOTHER = Case(96, "square root", 40, 1.02, 0.114, lag=10)
 
 # For timing one analysis: the paper's unknowns and sensors, and its three ensemble sizes.
 UNKNOWNS = 3969

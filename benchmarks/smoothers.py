@@ -1,6 +1,6 @@
 """The smoother and the calibration against exact answers, and the coverage of their intervals.
 
-python benchmarks/smoothers.py exact | coverage | cost
+python benchmarks/smoothers.py exact | lorenz | coverage | cost
 """
 
 import argparse
@@ -18,6 +18,8 @@ from numpy.typing import NDArray
 
 import dolfinx_enkf as da
 import kalman
+import lorenz
+from lorenz_cases import SMOOTHER
 
 type Array = NDArray[np.float64]
 
@@ -160,13 +162,17 @@ def cost(seeds: int = 3) -> None:
 def main() -> None:
     """Print one table."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("what", choices=("exact", "coverage", "cost"))
+    parser.add_argument("what", choices=("exact", "lorenz", "coverage", "cost"))
     parser.add_argument("--twins", type=int, default=100)
     args = parser.parse_args()
     warnings.simplefilter("ignore", da.MemberWarning)
     np.set_printoptions(precision=3, suppress=True)
     if args.what == "cost":
         cost()
+    elif args.what == "lorenz":
+        adaptive = SMOOTHER._replace(analysis="adaptive", members=10, inflation=1.04, lag=0)
+        for case in (SMOOTHER, adaptive):
+            print(case, np.array([lorenz.rmse(case, 2000, seed) for seed in range(3)]))
     elif args.what == "exact":
         problem = kalman.Problem()
         for name in FILTERS:

@@ -92,8 +92,8 @@ def main(arguments: list[str] | None = None) -> tuple[da.Calibration, pd.DataFra
     """Calibrate, forecast, draw, and return the calibration with its scores."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", nargs="?", type=Path, help="without it, synthetic data are made")
-    parser.add_argument("--cells", type=int, nargs=2, default=(44, 26), help="fine, coarse")
-    parser.add_argument("--members", type=int, nargs=2, default=(16, 384), help="fine, coarse")
+    parser.add_argument("--cells", type=int, nargs=2, default=(40, 24), help="fine, coarse")
+    parser.add_argument("--members", type=int, nargs=2, default=(16, 240), help="fine, coarse")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--blind", action="store_true", help="do not show the held-out wells")
     parser.add_argument("--out", type=Path, default=Path("results/pumping_test"))

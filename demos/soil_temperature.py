@@ -5,7 +5,7 @@ The temperature T(z, t), at depth z in metres and time t in days, obeys the heat
     ∂T/∂t = ∂/∂z (κ ∂T/∂z),    -κ ∂T/∂z = q at the surface,    ∂T/∂z = 0 at 8 m.
 
 The diffusivity κ passes from a topsoil's value to a subsoil's. Neither they nor the surface flux q
-are known, so all three are estimated with T. So are the noise levels, from the assimilated depths.
+are known, so all three are estimated with T. So is the model's error, from the assimilated depths.
 The other thermometers show how good the estimate and its uncertainty are.
 docs/demos.md has the commands for two public records, and the results.
 """
@@ -28,6 +28,8 @@ from dolfinx_enkf.io.observations import Observations
 
 BOTTOM = 8.0  # metres: the yearly wave has fallen to a few per cent there
 DEPTHS = [5, 10, 20, 30, 40, 50, 60, 80, 100, 125, 150, 175, 200, 225]
+# An innovation shows neither a thermometer's offset nor what a diffusivity does over months.
+KNOWN = ("sensors", "drift of topsoil", "drift of subsoil")
 FIRST_RANK = MPI.COMM_WORLD.rank == 0
 
 
@@ -169,7 +171,7 @@ def main(args: argparse.Namespace) -> None:
 
     enkf = build_filter(args, depths, data)
     if not args.keep_noise:
-        enkf = enkf.fit_noise(data)
+        enkf = enkf.fit_noise(data, keep=KNOWN)
     settings = vars(args) | {"noise_factors": enkf.noise_factors}
     every = max(len(data) // 400, 1)
     run = da.record(
@@ -177,8 +179,6 @@ def main(args: argparse.Namespace) -> None:
     )
     scores = split.score(run) if split and not args.blind else deque(run, maxlen=0)
 
-    if scores and not args.keep_noise:  # no innovation shows a held-out thermometer's own offset
-        scores = replace(scores, std=np.hypot(scores.std, args.sensor_std))
     if scores:
         da.plots.held_out(scores, args.out / "held_out.png", overwrite=True)
     da.plots.history(args.out, args.out / "history.png", overwrite=True)

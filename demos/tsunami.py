@@ -1,6 +1,6 @@
 r"""Reconstruct the uplift that caused the Tohoku tsunami of 2011, from gauges at sea.
 
-The floor rises by :math:`b(x) r(t)`, where :math:`r` goes from 0 to 1 during the rupture. The
+The floor rises by :math:`b(x) r(t)`, where :math:`r` goes from 0 to 1 in the time ``--rise``. The
 gauges read the change :math:`w` in the water's height above the floor. In linear shallow water
 
 .. math:: w_{tt} = \nabla \cdot (g h \nabla (w + b r)),
@@ -112,9 +112,9 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     """Invert in three ways, draw them, and return their comparison."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("folder", nargs="?", type=Path, help="without it, synthetic data are made")
-    parser.add_argument("--members", type=int, nargs=2, default=(32, 960), help="fine, coarse")
-    parser.add_argument("--enkf", type=int, help="its members (as many as take the same time)")
-    parser.add_argument("--rise", type=float, default=180.0, help="time of the rupture, in s")
+    parser.add_argument("--members", type=int, nargs=2, default=(40, 440), help="by step length")
+    parser.add_argument("--enkf", type=int, default=400, help="members that take as long")
+    parser.add_argument("--rise", type=float, default=480.0, help="time of the uplift, in s")
     parser.add_argument("--hold-out", nargs="+", help="gauges (every fourth)")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("results/tsunami"))
@@ -123,7 +123,7 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     if (args.out / "uplift.png").exists() and not args.overwrite:
         parser.error(f"{args.out} holds results: give --overwrite, or another --out")
 
-    folder = args.folder or stand_ins.tsunami(args.out / "synthetic", EPICENTRE)
+    folder = args.folder or stand_ins.tsunami(args.out / "synthetic", EPICENTRE, args.rise)
     stations = da.read_sensors(folder / "stations.csv", coordinates=["x_m", "y_m"])
     record = da.read_observations(folder / "gauges.csv", sensor="station", columns=stations)
     rows = (record.times % (STEPS * DT) == 0) & (record.times > 0)
@@ -132,7 +132,8 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
 
     sea = Sea.read(folder / "mesh.npz")
     model, forms = waves(sea, args.rise, DT)
-    coarse = da.CoarseMesh(waves(sea.coarser(), args.rise, 2 * DT)[0])
+    coarse = da.CoarseMesh(waves(sea, args.rise, 2 * DT)[0])  # a coarser mesh loses the waves
+    # The errors are mostly the model's. The source of the records takes a fifth of each peak.
     sensors = da.PointSensors(model, stations, std=0.2 * np.nanmax(np.abs(record.values), axis=0))
     problem = model, sensors, da.priors.Known(model)
 

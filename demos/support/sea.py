@@ -1,10 +1,9 @@
-"""Meshes of the sea for the tsunami demo, and the exact answer to its inverse problem."""
+"""The sea's mesh for the tsunami demo, and the exact answer to its inverse problem."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from matplotlib import tri
 from scipy import linalg, sparse, spatial
 from scipy.sparse.linalg import splu
 
@@ -31,27 +30,6 @@ class Sea:
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """Return the nodes nearest to some DOLFINx coordinates."""
         return spatial.KDTree(self.points).query(x[:2].T)[1]
-
-    def coarser(self) -> "Sea":
-        """Keep nodes of which no two are neighbours, the boundary's first, and join them anew."""
-        whole = tri.Triangulation(*self.points.T, self.triangles)
-        edges = np.vstack([whole.edges, whole.edges[:, ::-1]]).T
-        neighbours = sparse.csr_array((np.ones(edges.shape[1]), edges))
-        outer = np.zeros(len(self.points), dtype=bool)
-        outer[whole.triangles[whole.neighbors < 0]] = True
-        kept = self.is_open.copy()
-        for node in np.argsort(~outer, kind="stable"):
-            near = neighbours.indices[neighbours.indptr[node] : neighbours.indptr[node + 1]]
-            kept[node] |= not kept[near].any()
-        points = self.points[kept]
-        triangles = spatial.Delaunay(points).simplices
-        corners = points[triangles]
-        sides = corners[:, 1:] - corners[:, :1]
-        flat = np.abs(np.linalg.det(sides)) < 1e-3 * np.sum(sides**2, axis=(1, 2))
-        at_sea = whole.get_trifinder()(*corners.mean(axis=1).T) >= 0
-        used, triangles = np.unique(triangles[at_sea & ~flat], return_inverse=True)
-        own = (values[kept][used] for values in (self.depth, self.is_open))
-        return Sea(points[used], triangles.reshape(-1, 3), *own)
 
 
 def sensitivities(

@@ -31,7 +31,7 @@ def pumping_test(folder: Path, rate: float, stop: float) -> Path:
     return folder
 
 
-def tsunami(folder: Path, epicentre: np.ndarray) -> Path:
+def tsunami(folder: Path, epicentre: np.ndarray, rise: float) -> Path:
     """Write a square sea of even depth, and the exact waves from a Gaussian uplift of 5 m."""
     if MPI.COMM_WORLD.rank == 0:
         print(f"No folder was given, so {folder} is synthetic, with an uplift of 5 m.")
@@ -44,10 +44,14 @@ def tsunami(folder: Path, epicentre: np.ndarray) -> Path:
         x, y = epicentre[:, None] + radii * [np.cos(angles), np.sin(angles)]
         names = [f"G{k}" for k in range(8)]
         times = np.arange(0, 2401, 20)
-        k = np.linspace(0, 1e-4, 2001)[:, None, None]  # a Hankel transform, with a width of 70 km
+        k = np.linspace(1e-9, 1e-4, 2001)[
+            :, None, None
+        ]  # a Hankel transform, with a width of 70 km
         spectrum = 5 * 70e3**2 * np.exp(-((70e3 * k) ** 2) / 2) * k * special.j0(k * radii[:, None])
-        phases = k * np.sqrt(9.81 * 4000) * np.maximum(times - 90, 0)
-        levels = np.trapezoid(spectrum * (np.cos(phases) - 1), k, axis=0)
+        omega = k * np.sqrt(9.81 * 4000)
+        since = np.sin(omega * times) - np.sin(omega * np.maximum(times - rise, 0))
+        change = since / (omega * rise) - np.minimum(times / rise, 1)
+        levels = np.trapezoid(spectrum * change, k, axis=0)
         rows = {"time_s": np.tile(times, 8), "station": np.repeat(names, len(times))}
         folder.mkdir(parents=True, exist_ok=True)
         pd.DataFrame(rows | {"elevation_m": levels.ravel()}).to_csv(

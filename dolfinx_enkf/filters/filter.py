@@ -254,21 +254,23 @@ class Filter(ABC):
         observations: Iterable[tuple[float, Any]],
         *,
         start: float | None = None,
-        sensors: bool = True,
+        keep: str | Sequence[str] = (),
         progress: str | None = None,
     ) -> Self:
         """Return a copy of this filter, with the noise levels that make the data likeliest.
 
         There is a factor for the sensors, for each term of ``model_noise``, and for each
-        ``drift``. It costs a run of at least 320 windows for each, and one more.
+        ``drift``. Each costs a run through the record and 200 to 450 windows more, as does the
+        filter itself.
 
         Args:
             observations: As for :meth:`assimilate`.
             start: The time at which the prior holds.
-            sensors: ``False`` keeps the sensors' noise level as it is.
+            keep: Levels to leave as they are: ``"sensors"``, ``"model noise"`` (with ``0``, ``1`` and
+                so on after it for a sum), or ``"drift of NAME"``.
             progress: As for :func:`record`.
         """
-        return smoothers.fit_noise(self, observations, start, sensors, progress)
+        return smoothers.fit_noise(self, observations, start, keep, progress)
 
     def with_noise_times(self, factor: float) -> Self:
         """Return a copy with one factor on all noise levels, such as a calibration has fitted."""

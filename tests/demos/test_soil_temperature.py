@@ -26,10 +26,10 @@ def demo(monkeypatch, capsys):
 def test_the_synthetic_soil_is_recovered(demo, tmp_path):
     text = demo("--out", tmp_path)
     assert "synthetic" in text
-    error, interpolation, inside = text.split("held out")[1].split()[:3]
+    _, error, _, _, inside, interpolation = text.split("\nall")[1].split()[:6]
     assert float(error) < min(1.5 * 0.2, float(interpolation) / 3)  # 0.2 K is the sensors' noise
     assert da.read_history(tmp_path)["mean_topsoil"].median() == pytest.approx(0.03, rel=0.15)
-    assert 85 < float(inside.rstrip("%")) < 95
+    assert 0.85 < float(inside) < 0.995
 
 
 def test_held_out_depths_do_not_reach_the_filter(demo, tmp_path):
@@ -40,10 +40,10 @@ def test_held_out_depths_do_not_reach_the_filter(demo, tmp_path):
     for held_out in (6.0, 30.0):
         file, out = tmp_path / f"{held_out}.txt", tmp_path / f"out {held_out}"
         table.assign(b=held_out).to_csv(file, index=False)
-        text = demo(file, *options.split(), "--members", 16, "--out", out)
+        text = demo(file, *options.split(), "--members", 16, "--keep-noise", "--out", out)
         histories.append(da.read_history(out))
-    assert float(text.split("held out")[1].split()[0]) > 20
+    assert float(text.split("\nall")[1].split()[1]) > 20
     assert histories[0]["measured"].values.tolist() == [2, 2, 1, 2, 2, 2, 2]
     np.testing.assert_array_equal(histories[0]["predicted"], histories[1]["predicted"])
-    with pytest.raises(SystemExit, match="earlier results"):
+    with pytest.raises(SystemExit, match="holds results"):
         demo(file, *options.split(), "--out", out)

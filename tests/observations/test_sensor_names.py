@@ -1,4 +1,4 @@
-"""Sensors carry the names of their table, and observations are checked against them."""
+"""Sensors carry the names of their table, and observations are matched to them."""
 
 import numpy as np
 import pandas as pd
@@ -42,21 +42,25 @@ def test_a_table_gives_points_noise_and_names(probes):
 
 
 @pytest.mark.parametrize("names", [("mill", "weir", "bridge"), ("Mill (m)", "WEIR", "bridge [m]")])
-def test_the_same_names_in_another_order_are_refused(probes, names, tmp_path):
+def test_values_go_to_the_sensors_by_name(probes, names, tmp_path):
     enkf = filter_with(da.PointSensors(square(), probes))
-    with pytest.raises(ValueError, match=r"weir, bridge, mill.* columns="):
-        enkf.assimilate(log(*names))
-    with pytest.raises(ValueError, match="columns="):
-        da.record(enkf, log(*names), shared(tmp_path))
-    with warns(UserWarning, "", 0):
-        enkf.assimilate(log(*names, columns=probes))
+    values = dict(zip(names, [3.0, 1.0, 2.0], strict=True))
+    record = da.read_observations(pd.DataFrame({"time": [0.0], "spare": 9.0, **values}))
+    for rows in (record, [(0.0, values)], [(0.0, pd.Series(values))]):
+        (estimate,) = enkf.assimilate(rows)
+        np.testing.assert_allclose(estimate.predicted + estimate.innovation, [1, 2, 3])
+    list(da.record(enkf, record, shared(tmp_path), progress="off"))
+    observed = da.read_history(shared(tmp_path))["observed"]
+    assert observed.sel(sensor=names[0]).item() == pytest.approx(3)
+    with pytest.raises(ValueError, match="lack bridge"):
+        enkf.assimilate(log("weir", "mill"))
 
 
 @pytest.mark.parametrize(
     ("names", "count"),
     [(("mill", "weir", "ford"), 1), (("weir", "ford", "mill"), 0), (("a", "b", "c"), 0)],
 )
-def test_other_names_go_by_position(probes, names, count):
+def test_other_names_take_the_places_that_are_left(probes, names, count):
     with warns(UserWarning, "columns=", count):
         filter_with(da.PointSensors(square(), probes)).assimilate(log(*names))
 

@@ -20,9 +20,8 @@ logger = logging.getLogger("dolfinx_enkf")
 
 _RECENT = 5  # analyses over which divergence is judged
 _MOST_READING_ERROR = 1.0  # χ² per reading; beyond it a telescoping sum can give any gain at all
-_MOST_BY_CHANCE = (
-    1.0  # degrees of freedom per member, which leave a standard deviation 60% of itself
-)
+_MOST_BY_CHANCE = 0.7  # degrees of freedom for each member, which can halve a variance
+_LOCALISED = 4.0  # times as many, with localisation
 _ROUND_OFF = 1e-8  # of the state's size, below which a surrogate's error is the solver's
 
 
@@ -68,22 +67,24 @@ class Chance:
 
     Args:
         comm: The ranks.
-        members: All levels' members, or infinity if localisation keeps chance out.
+        members: Those of all levels.
+        localised: Whether localisation keeps most of that out.
     """
 
-    def __init__(self, comm: MPI.Intracomm, members: float) -> None:
+    def __init__(self, comm: MPI.Intracomm, members: int, *, localised: bool) -> None:
         self._comm = comm
         self._members = members
+        self._most = _MOST_BY_CHANCE * members * (_LOCALISED if localised else 1)
 
     def __call__(self, freedom: float, remedy: str) -> None:
         """Judge an estimate that has had updates with so many degrees of freedom in all."""
-        if freedom > _MOST_BY_CHANCE * self._members:
+        if freedom > self._most:
             message = (
                 f"The data have {freedom:.3g} degrees of freedom for {self._members} members, so "
                 f"chance correlations may have made the spread too small. {remedy}."
             )
             warn(self._comm, message, DivergenceWarning)
-            self._members = np.inf
+            self._most = np.inf
 
 
 def reading_error(exact: Ensemble, cheap: Ensemble, many: Ensemble, noise: Noise) -> float:

@@ -10,7 +10,8 @@ the likelihood's gradient and Fisher's information
 
 The first term tells the sensors' noise from the model's, as each wrong ratio of the two leaves the
 innovations correlated in time. The factors take a step of Fisher's scoring after each block of
-windows, so a long record needs one pass.
+windows: first on short blocks with a short memory, to come near, and then in one pass through the
+record.
 """
 
 import math
@@ -26,7 +27,9 @@ from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.filters.window import Window
 from dolfinx_enkf.parallel import Array, Groups
 
-BLOCKS = 40  # steps of the factors, for which a short record is run several times
+_SEARCHING = 24  # blocks, enough for a first guess that is ten times off
+_AVERAGING = 32  # blocks, for which a short record is run several times
+BLOCKS = _SEARCHING + _AVERAGING
 _SHORTEST_BLOCK = 8  # windows, so that the filter feels new factors before the next step
 _DIFFERENCE = 0.05  # in a logarithm: far above the solvers' error, and nearly linear
 _LONGEST_STEP = math.log(3)
@@ -54,19 +57,15 @@ class NoiseSearch:
 
     def __call__(self, rows: Sequence[Row]) -> Iterator[Array]:
         """Yield the factors after each of the blocks."""
-        windows = max(len(rows), BLOCKS * _SHORTEST_BLOCK)
-        lengths = np.diff(np.linspace(0, windows, BLOCKS + 1).round()).astype(int)
-        numbered = cycle(enumerate(rows))
         shifts = np.vstack([np.zeros(self.count), _DIFFERENCE * np.eye(self.count)])
         logarithms = np.zeros(self.count)
         information = np.zeros((self.count, self.count))
         states: list[State | None] = []
-        for block, length in enumerate(lengths):
+        for block, memory in _blocks(rows):
             filters = [self.filter_with(np.exp(logarithms + shift)) for shift in shifts]
-            # Earlier blocks had worse factors, so a block counts in proportion to its number.
-            information *= block / (block + 1)
+            information *= memory
             gradient = np.zeros(self.count)
-            for number, row in islice(numbered, length):
+            for number, row in block:
                 made = _side_by_side(filters, states if number else [None] * len(filters), row)
                 states = [window.estimate.kept() for window in made]
                 if analyses := [one.analysis for one in made if one.analysis is not None]:
@@ -80,6 +79,18 @@ class NoiseSearch:
         damped = information + _DAMPING * np.eye(self.count)
         step = self.groups.agreed(lambda: linalg.solve(damped, gradient, assume_a="sym"))
         return np.asarray(step / max(np.abs(step).max() / _LONGEST_STEP, 1.0))
+
+
+def _blocks(rows: Sequence[Row]) -> Iterator[tuple[list[tuple[int, Row]], float]]:
+    """Yield each block's numbered rows, and the share of earlier information that it keeps."""
+    numbered = cycle(enumerate(rows))
+    for _ in range(_SEARCHING):
+        yield list(islice(numbered, _SHORTEST_BLOCK)), 0.4
+    numbered = cycle(enumerate(rows))
+    ends = np.linspace(0, max(len(rows), _AVERAGING * _SHORTEST_BLOCK), _AVERAGING + 1)
+    for number, length in enumerate(np.diff(ends.round()), 1):
+        # Early blocks had worse factors, so a block counts as the root of its number.
+        yield list(islice(numbered, int(length))), math.sqrt(number / (number + 1))
 
 
 def _side_by_side(

@@ -150,7 +150,7 @@ def calibrate(
 
 
 def fit_noise[F: "Filter"](
-    enkf: F, observations: Iterable[Any], start: float | None, sensors: bool, progress: str | None
+    enkf: F, observations: Iterable[Any], start: float | None, keep: Any, progress: str | None
 ) -> F:
     """See :meth:`Filter.fit_noise`."""
     style = _style(enkf, progress)
@@ -160,13 +160,17 @@ def fit_noise[F: "Filter"](
     terms = enkf.model_noise.terms if enkf.model_noise else []
     of_model = [f"model noise {k}" if len(terms) > 1 else "model noise" for k in range(len(terms))]
     of_drift = [f"drift of {name}" for name in enkf.prediction.parameters.drifting]
-    names = ["sensors"] * checks.flag("sensors", sensors) + of_model + of_drift
+    every = ["sensors", *of_model, *of_drift]
+    if unknown := [name for name in checks.listed(keep) if name not in every]:
+        raise ValueError(f"keep names {unknown[0]!r}, but the noise levels are {every}")
+    names = [name for name in every if name not in checks.listed(keep)]
     if not names:
         raise ValueError("there is no noise level to fit: give model_noise, or a parameter a drift")
     first = rows[0][0] if first is None else first
 
     def scaled(factors: Array) -> F:
-        return with_noise(enkf, factors if sensors else np.append(1.0, factors))
+        given = dict(zip(names, factors, strict=True))
+        return with_noise(enkf, np.array([given.get(name, 1.0) for name in every]))
 
     def filter_with(factors: Array) -> Stepper:
         """The default inflation would hide a noise level that is too low."""
@@ -230,7 +234,7 @@ def _style(enkf: "Filter", asked: str | None) -> str:
 
 
 def _chance(enkf: "Filter") -> Chance:
-    return Chance(enkf.comm, math.inf if enkf.correction.taper else sum(enkf.members))
+    return Chance(enkf.comm, sum(enkf.members), localised=enkf.correction.taper is not None)
 
 
 def _estimate(enkf: "Filter", state: State, like: Diagnostics) -> Estimate:

@@ -117,7 +117,7 @@ def find_header(
             not any(map(looks_like_date, names)) and not is_number(over_time),
             not all(map(_UNIT.fullmatch, names[1:])) or names_time(over_time) > (length > 2),
             any(map(names_time, names[: len(lead) + 1])),
-            not is_comment(written),
+            not is_comment(written) or length == width,
             bool(over_time),
             not any(map(is_number, names)),
             len(set(names)) == len(names),
@@ -191,11 +191,15 @@ def _holds_data(cells: list) -> bool:
     data = [is_datum(cell) and label(cell) != "1" for cell in cells[1:] if not is_blank(cell)]
     labelled = re.search(r"depth|height|level|unit|serial|range|:$", label(cells[0]), re.IGNORECASE)
     return (
-        not is_comment(cells) and not labelled and (is_datum(cells[0]) or 2 * sum(data) >= len(data) > 0)
+        not is_comment(cells)
+        and not labelled
+        and (is_datum(cells[0]) or 2 * sum(data) >= len(data) > 0)
     )
 
 
 def _is_footer(cells: list, lead: str) -> bool:
     """Whether a last row starts with a word where the data do not, or holds no data at all."""
     starts_with_word = label(cells[0])[:1].isalpha() and not is_datum(cells[0])
-    return (starts_with_word and lead[0] != "w") or not any(map(is_datum, cells))
+    return (
+        is_comment(cells) or (starts_with_word and lead[0] != "w") or not any(map(is_datum, cells))
+    )

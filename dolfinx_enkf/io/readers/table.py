@@ -19,7 +19,7 @@ type Column = str | int
 type Row = tuple[int, list]  # a line's number and its cells
 
 _TIME_NAME = re.compile(
-    r"time|date|datum|zeit|fecha|^(t|xvalue|days?|hours?|seconds?|yy(yy)?|year)$"
+    r"time|date|yymmdd|datum|zeit|fecha|^(t|xvalue|days?|hours?|seconds?|yy(yy)?|year)$"
 )
 _ABOUT_TIME = re.compile(r"zone|source|step|interval|format|offset|base|creat|export|pref|sedim")
 
