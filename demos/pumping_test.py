@@ -139,10 +139,17 @@ def main(arguments: list[str] | None = None) -> tuple[da.Calibration, pd.DataFra
     da.plots.parameters(found, args.out / "parameters.png", overwrite=True)
     if not args.blind:
         da.plots.held_out(scores, args.out / "held_out.png", overwrite=True)
-    moments = found.parameters
+    T, Sy, _, _, T_local, Sy_local = (one.coefficient for one in model.parameters)
+    x = ufl.SpatialCoordinate(T_local.function_space.mesh)
+    share = ufl.conditional(dot(x, x) < 300.0**2, 1 / (np.pi * 300.0**2), 0.0)
+    moments = {
+        "T, within 300 m": found.statistics(share * T * T_local * ufl.dx(degree=3)),
+        "Sy, within 300 m": found.statistics(share * Sy * Sy_local * ufl.dx(degree=3)),
+        **{name: found.parameters[name] for name in ("S", "delay")},
+    }
     if MPI.COMM_WORLD.rank == 0:
-        for name in ("T", "Sy", "S", "delay"):
-            print(f"{name} = {moments[name][0]:.3g} ± {moments[name][1]:.2g}")
+        for name, (mean, std) in moments.items():
+            print(f"{name}: {mean:.3g} ± {std:.2g}")
         print(f"noise factor {found.noise_factor:.2f}, {found.runs} runs, {found.seconds:.0f} s")
         print("" if args.blind else table.to_string(float_format="{:.4g}".format))
     return found, table

@@ -266,8 +266,8 @@ class Filter(ABC):
         Args:
             observations: As for :meth:`assimilate`.
             start: The time at which the prior holds.
-            keep: Levels to leave as they are: ``"sensors"``, ``"model noise"`` (with ``0``, ``1`` and
-                so on after it for a sum), or ``"drift of NAME"``.
+            keep: Levels to leave as they are: ``"sensors"``, ``"model noise"`` (numbered from 0
+                if it is a sum), or ``"drift of NAME"``.
             progress: As for :func:`record`.
         """
         return smoothers.fit_noise(self, observations, start, keep, progress)

@@ -196,7 +196,7 @@ def read_observations(
         others = [
             c for c in range(len(table.names)) if c not in [*clock, *named, zone_column(table)]
         ]
-        readings = [c for c in others if roles.is_reading(table, c)]
+        readings = [c for c in others if roles.is_reading(table, c, clock[0])]
         if left := [table.names[c] for c in others if c not in readings and table.names[c]]:
             table.notes.append(f"dropped: the columns {listing(left)}, which hold no readings")
     if not named:

@@ -241,7 +241,7 @@ def test_fitted_noise_levels_are_the_likeliest(of_sensors, of_model):
 @pytest.mark.parametrize("far", [False, True])
 def test_intervals_hold_the_truth(far):
     found = smoothers.coverage(smoothers.Fronts(), 100, far, 48)
-    assert (83 <= found["held"]).all() and (found["held"] <= 97).all() and found["seeds apart"] < 1
+    assert (found["held"] >= 83).all() and (found["held"] <= 97).all() and found["seeds apart"] < 1
 
 
 @pytest.mark.parametrize(

@@ -110,7 +110,7 @@ def test_a_lag_reads_lazily_and_holds_no_more_than_it_must():
 
 def test_what_cannot_be_held_is_refused_before_the_run(monkeypatch):
     enkf = da.EnKF(*ring(step=lambda *_: 1 / 0), members=1000)
-    with pytest.raises(ValueError, match="more than 5,000 rows.*give a lag"):
+    with pytest.raises(ValueError, match=r"more than 5,000 rows.*give a lag"):
         enkf.smooth((time, np.ones(6)) for time in itertools.count())
     with pytest.raises(ValueError, match="lag must be at least 0"):
         enkf.smooth([], lag=-1)

@@ -136,6 +136,7 @@ def test_any_bytes_give_a_result_or_a_value_error(tmp_path):
     [
         ('"#","Date Time, GMT+02:00",a\n1,05/17/23 03:00 AM,1\n2,05/17/23 04:00 AM,2\n', [1, 2]),
         ("Time zone: America/Denver\ntime,a\n2023-05-17 00:00,1\n2023-05-17 01:00,2\n", [6, 7]),
+        ("# Times are in GMT\ntime,a\n2023-05-17 00:00,1\n2023-05-17 01:00,2\n", [0, 1]),
         ("time,a\nUTC,K\n2023-05-17 00:00,1\n2023-05-17 01:00,2\n", [0, 1]),
         ("time,tz,a\n2023-05-17 01:00,PDT,1\n2023-05-17 01:00,PST,2\n", [8, 9]),
         ("time,a\n2023-05-17 02:00 CEST,1\n2023-05-17 02:00 CET,2\n", [0, 1]),
@@ -156,13 +157,28 @@ def test_a_zone_that_the_file_states_holds(read, text, hours, timezone):
         ("X0\t2\t\nDelta_X\t0,25\t\nX_Value\ta\n\t5\n\t6\n", {}, ("a",), [2, 2.25]),
         ("log,A,B\ntime,T,T\n0,5,6\n1,7,8\n", {}, ("A T", "B T"), [0, 1]),
         ("when a b\n2023-05-17 00:00 1 2\n2023-05-17 02:00 3 4\n", {}, ("a", "b"), [0, 2]),
+        ("% Time (s)   u, point 1\n0 5\n1 6\n", {}, ("u, point 1",), [0, 1]),
+        ('VARIABLES = "t", "a"\nZONE I=2\n0 5\n1 6\n', {}, ("a",), [0, 1]),
+        ("step,time,a\n1,0.5,4\n2,1,5\n3,2,6\n", {}, ("a",), [0.5, 1, 2]),
+        ("Date,Time,x,a\n5/17/23,11:00,AM,1\n5/17/23,1:00,PM,2\n", {}, ("a",), [0, 2]),
+        ("year,doy,a\n2023,137.25,1\n2023,137.5,2\n", {}, ("a",), [0, 6]),
         ("t,a,a_flag\n0,5,ok\n1,6,bad\n", {}, ("a",), [0, 1]),
         ("t,a,b\n0,5,1\n1,6,2\n2,7,3\n3,8", {}, ("a", "b"), [0, 1, 2]),
         ("t,z,v\n0,0.5m,1\n0,0.25m,2\n0,10m,3\n", {"sensor": "z"}, ("0.25m", "0.5m", "10m"), [0]),
-        ("date,clock,ms,a\n2023-05-17,00:00:00,900,1\n2023-05-17,00:00:01,25,2\n", {"unit": "ms"}, ("a",), [0, 125]),
-        ("7,2023,137,2400,1\n7,2023,138,30,2\n", {"time": [1, 2, 3], "time_format": "%Y %j %H%M", "columns": 4}, ("4",), [0, 0.5]),
+        (
+            "date,clock,ms,a\n2023-05-17,00:00:00,900,1\n2023-05-17,00:00:01,25,2\n",
+            {"unit": "ms"},
+            ("a",),
+            [0, 125],
+        ),
+        (
+            "7,2023,137,2400,1\n7,2023,138,30,2\n",
+            {"time": [1, 2, 3], "time_format": "%Y %j %H%M", "columns": 4},
+            ("4",),
+            [0, 0.5],
+        ),
     ],
-)  # fmt: skip
+)
 def test_kinds_of_file(read, text, options, names, times):
     found = read(text, **options)
     assert found.names == names and found.times.tolist() == times
@@ -172,12 +188,16 @@ def test_kinds_of_file(read, text, options, names, times):
     ("text", "options", "message"),
     [
         ("n,from,to,a\n1,2023-05-17,2023-05-18,1\n2,2023-05-18,2023-05-19,2\n", {}, "time="),
-        ("date,station,a\n2023-05-17,1,5\n2023-05-18,2,6\n2023-05-19,1,7\n", {"columns": "a"}, "sensor="),
+        (
+            "date,station,a\n2023-05-17,1,5\n2023-05-18,2,6\n2023-05-19,1,7\n",
+            {"columns": "a"},
+            "sensor=",
+        ),
         ("unit,a\n9,1\n9,2\n9,3\n", {"duplicates": "mean"}, "never changes"),
         ("date,hhmm,a\n2023-05-17,1075,1\n", {}, "impossible hour"),
         ("time,a,b\n2023-05-1x,1.5,2.5\n2023-05-18,2,3\n2023-05-19,2,3\n", {}, "line 2"),
     ],
-)  # fmt: skip
+)
 def test_what_has_two_readings_is_refused(read, text, options, message):
     with pytest.raises(ValueError, match=message):
         read(text, **options)
@@ -204,11 +224,22 @@ IDS = ("site", ["weir", "ford"], {"cf_role": "timeseries_id"})
 @pytest.mark.parametrize(
     "variables",
     [
-        {"h": ("o", [1.0, 3, 2]), "time": ("o", [0.0, 2, 1], SINCE), "n": ("site", [2, 1], {"sample_dimension": "o"})},
-        {"h": ("o", [1.0, 2, 3]), "time": ("o", [0.0, 1, 2], SINCE), "i": ("o", [0, 1, 0], {"instance_dimension": "site"})},
-        {"h": (("site", "o"), [[1, 3], [2, np.nan]]), "time": (("site", "o"), [[0, 2], [1, np.nan]], SINCE)},
+        {
+            "h": ("o", [1.0, 3, 2]),
+            "time": ("o", [0.0, 2, 1], SINCE),
+            "n": ("site", [2, 1], {"sample_dimension": "o"}),
+        },
+        {
+            "h": ("o", [1.0, 2, 3]),
+            "time": ("o", [0.0, 1, 2], SINCE),
+            "i": ("o", [0, 1, 0], {"instance_dimension": "site"}),
+        },
+        {
+            "h": (("site", "o"), [[1, 3], [2, np.nan]]),
+            "time": (("site", "o"), [[0, 2], [1, np.nan]], SINCE),
+        },
     ],
-)  # fmt: skip
+)
 def test_cf_series_with_their_own_times(tmp_path, variables):
     path = netcdf(tmp_path, variables, name=IDS)
     with xr.open_dataset(path, engine="h5netcdf") as opened:
@@ -245,7 +276,7 @@ def test_downloads_read_as_one_record(read, tmp_path):
         [3, 13],
     ]
     read(NEXT.replace("12,2", "12,7"), "1.csv")
-    with pytest.raises(ValueError, match="'a' different values.*duplicates="):
+    with pytest.raises(ValueError, match=r"'a' different values.*duplicates="):
         da.read_observations([tmp_path / "2.csv", tmp_path / "1.csv"])
 
 

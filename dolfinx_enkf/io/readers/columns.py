@@ -25,16 +25,17 @@ _PARTS = {
     "second": (r"s|ss|secs?|seconds?", "minute"),
     "millisecond": (r"ms|msecs?|millis(econds?)?", "second clock date"),
 }
+_HALF = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
 _PLACE = re.compile(r"(stn|station|site|sensor|well|probe|gauge)(no|id|name|number|code)?")
 _COUNTER = re.compile(r"|#|no\.?|nr\.?|n|rec(ord)?|row|index|id|scan|sample|unnamed:0|wbanno")
 _REMARK = re.compile(r"(cd|flags?|qc|quality|status|comments?|remarks?|notes?|units?)$")
 
 
-def holds(test: Callable[[str], bool], table: Table, column: int) -> bool:
+def holds(test: Callable[[str], object], table: Table, column: int) -> bool:
     """Whether most of a sample of a column's filled cells pass a test."""
     cells = table.cells[column]
     texts = [label(cell) for cell in cells.iloc[:: len(cells) // 100 + 1] if not is_blank(cell)]
-    return 2 * sum(map(test, texts)) > len(texts)
+    return 2 * sum(bool(test(text)) for text in texts) > len(texts)
 
 
 def is_date(text: str) -> bool:
@@ -59,12 +60,20 @@ def time_parts(table: Table, free: Sequence[int], date: int | None) -> dict[str,
             named = [c for c in named if c - 1 in found.values()]
         if named and last in (after.split() or [""]) and _is_whole(table, named[0], part):
             found[last := part] = named[0]
+    if (after_clock := found.get("clock", -2) + 1) in free and holds(
+        _HALF.fullmatch, table, after_clock
+    ):
+        found["half"] = after_clock
     return found if len(found) > 1 or date is not None else {}
 
 
 def _is_whole(table: Table, column: int, part: str) -> bool:
     pattern = (
-        r"\d+([.,]\d*)?" if part == "second" else r"\d+|\w{3,9}" if part == "month" else r"\d+"
+        r"\d+([.,]\d*)?"
+        if part in ("second", "yearday")
+        else r"\d+|\w{3,9}"
+        if part == "month"
+        else r"\d+"
     )
     short = len(stem(table.names[column])) == 1 and part == "hour"  # "h" may be a water level
     return holds(
@@ -119,13 +128,18 @@ def _counts(table: Table, column: int) -> bool:
     )
 
 
-def is_reading(table: Table, column: int) -> bool:
-    """Whether a column is no counter, station number, flag or remark."""
+def is_reading(table: Table, column: int, time: int) -> bool:
+    """Whether a column is no counter, station number, second date, flag or remark."""
     name = stem(table.names[column])
     cells = table.cells[column]
     if not any(table.names):
         return True
-    if (_COUNTER.fullmatch(name) or _PLACE.fullmatch(name)) and _counts(table, column):
+    numbering = (
+        _COUNTER.fullmatch(name) or _PLACE.fullmatch(name) or (column < time and len(cells) > 2)
+    )
+    if (numbering and _counts(table, column)) or (
+        names_time(name) and holds(is_date, table, column)
+    ):
         return False
     filled = [c for c in cells.unique()[:200] if not is_blank(c)]
     if not name:

@@ -7,6 +7,7 @@ cell is split into a day, a time of day and a zone, and the whole column settles
 import datetime
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -165,6 +166,13 @@ def read_dates(
     texts: Sequence[str], dayfirst: bool | None, fail: Fail
 ) -> tuple[pd.DatetimeIndex, list[str]]:
     """Return the readings of the clock, and the zone written beside each, which may be empty."""
+    for pattern in ("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S", "%Y-%m-%d %H:%M"):  # the fast way
+        with suppress(ValueError):
+            if (
+                not (local := pd.to_datetime(texts, format=pattern)).hasnans
+                and texts[0][0].isdigit()
+            ):
+                return local, [""] * len(texts)
     days, seconds, zones = zip(*map(_split, texts), strict=True)
     if (bad := ~(np.array(seconds) <= 86400)).any():
         raise fail(int(bad.argmax()), f"has an impossible time of day. {_ADVICE}")

@@ -20,6 +20,7 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _DELIMITERS = "\t;|,"
+_SAMPLE = 2_000_000  # characters in which the layout is looked for
 
 
 def _decode(source: str, data: bytes, encoding: str | None) -> tuple[str, bool]:
@@ -82,7 +83,7 @@ def _detect_delimiter(source: str, text: str, skip: Collection[int]) -> str:
     def score(delimiter: str) -> float:
         rows: list[Row] = []
         try:
-            for row in islice(_split(source, text[:2_000_000], delimiter, skip), SAMPLE_ROWS):
+            for row in islice(_split(source, text[:_SAMPLE], delimiter, skip), SAMPLE_ROWS):
                 rows.append(row)
         except ValueError:
             pass  # Judge by the rows so far. If this delimiter wins, the full pass reports it.
@@ -129,7 +130,9 @@ def read_delimited(
         rows.append(row)
         check_cells(source, count := count + len(row[1]))
     cut = len(rows) > 2 and not text.endswith("\n") and len(rows[-1][1]) < len(rows[-2][1])
-    table = tabulate(source, rows[: len(rows) - cut], wanted, "line", delimiter)
+    table = tabulate(
+        source, rows[: len(rows) - cut], wanted, "line", delimiter, text[:_SAMPLE].split("\n")
+    )
     table.notes.extend(["dropped: the last line, which is cut short"] * cut)
     if guessed and (odd := [name for name in table.names if re.search(r"[^\0-\x7f°µ²³]", name)]):
         warn(f"{source} is not UTF-8, so {odd[0]!r} was read as Windows-1252; encoding= sets it.")

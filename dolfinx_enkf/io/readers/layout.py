@@ -82,30 +82,38 @@ def find_data(rows: Sequence[Row]) -> tuple[int, int, str] | None:
     return first, width, lead
 
 
-def _as_names(cells: list, width: int, written: int, delimiter: str | None) -> list:
+def _as_names(cells: list, text: str, width: int, written: int, blanks: bool) -> list:
     """A row without its comment mark, cut by whichever separator gives a time and enough names."""
     if is_comment(cells):
         bare = _COMMENT.sub("", cells[0], count=1)
-        alone = not bare and (delimiter == " " or len(cells) == written + 1)
+        alone = not bare and (blanks or len(cells) == written + 1)
         cells = cells[1:] if alone else [bare or cells[0], *cells[1:]]
-    text = (delimiter or "\t").join(map(str, cells))
-    for separator in r"[,;|]", r"\t|\s\s+", r"\s+":
-        parts = [part.strip(' "\t') for part in re.split(separator, text.strip())]
-        other = _length(cells) < width or (delimiter == " " and separator == "[,;|]")
-        if other and len(parts) == width and any(map(names_time, parts)):
+    text = re.sub(
+        r"^[\s#%!/]*(variables\s*=)?\s*(\((?=\"))?|(?<=\")\)$", "", text, flags=re.IGNORECASE
+    )
+    for separator in (
+        (r"\t|\s\s+", r"[,;|]", r'"\s+"', r"\s+") if blanks or _length(cells) < width else ()
+    ):
+        parts = [part.strip(' ",\t') for part in re.split(separator, text.strip())]
+        if len(parts) == width and any(map(names_time, parts)) and "=" not in text:
             return parts
     return cells
 
 
 def find_header(
-    rows: Sequence[Row], data: tuple[int, int, str], wanted: Sequence, delimiter: str | None
+    rows: Sequence[Row],
+    data: tuple[int, int, str],
+    wanted: Sequence,
+    blanks: bool,
+    lines: Sequence[str],
 ) -> tuple[int, list] | None:
     """Return the place and the cells of the nearest row above the data that looks like names."""
     start, width, lead = data
     asked = {fold(name) for name in wanted}
     candidates = []
-    for index, (_, written) in enumerate(rows[:start]):
-        cells = _as_names(written, width, len(rows[start][1]), delimiter)
+    for index, (line, written) in enumerate(rows[:start]):
+        text = lines[line - 1] if line <= len(lines) else ""
+        cells = _as_names(written, text, width, len(rows[start][1]), blanks)
         length = _length(cells)
         names = [label(cell) for cell in cells[: min(length, _SAMPLE_CELLS)]]
         if length < 2 or names[0] == "TOA5" or (is_comment(written) and length < width):
@@ -113,7 +121,7 @@ def find_header(
         over_time = names[min(len(lead), length) - 1]
         rank = (
             bool(asked & {spelling(cell) for cell in cells for spelling in (fold, stem)}),
-            length + (delimiter == " " and lead == "d") >= width,
+            length + (blanks and lead == "d") >= width,
             not any(map(looks_like_date, names)) and not is_number(over_time),
             not all(map(_UNIT.fullmatch, names[1:])) or names_time(over_time) > (length > 2),
             any(map(names_time, names[: len(lead) + 1])),
@@ -139,7 +147,12 @@ def _distinct(names: list[str], headings: Sequence[list]) -> list[str]:
 
 
 def tabulate(
-    source: str, rows: list[Row], wanted: Sequence, row_word: str, delimiter: str | None = None
+    source: str,
+    rows: list[Row],
+    wanted: Sequence,
+    row_word: str,
+    delimiter: str | None = None,
+    lines: Sequence[str] = (),
 ) -> Table:
     """Make a table from the rows that are not empty. ``wanted`` names mark the header out."""
     if (data := find_data(rows[:SAMPLE_ROWS])) is None:
@@ -148,7 +161,7 @@ def tabulate(
             f"{SAMPLE_ROWS} {row_word}s."
         )
     first, width, lead = data
-    index, header = find_header(rows, data, wanted, delimiter) or (-1, [])
+    index, header = find_header(rows, data, wanted, delimiter == " ", lines) or (-1, [])
     if header or lead[0] == "w":  # a row with readings is one of the data, even if it is garbled
         first = next((i for i in range(index + 1, first) if _holds_data(rows[i][1])), first)
     last = len(rows)

@@ -160,7 +160,7 @@ class Clock:
             texts = list(map("-".join, zip(map(dates.whole_year, years), *rest, strict=True)))
         else:
             (texts,) = self._texts("date")
-        for clocks in self._texts("clock"):
+        for clocks in self._texts("clock", "half"):
             texts = [
                 f"{d.removesuffix(' 00:00:00')} {c}" for d, c in zip(texts, clocks, strict=True)
             ]

@@ -22,6 +22,7 @@ _OFFSET = r"(?:utc|gmt)?\s?([+-])([01]?\d)(?::?([0-5]\d))?"
 _IN_TEXT = re.compile(
     rf"(?:(?=utc|gmt)|(?=[+-]\d\d:\d\d)){_OFFSET}|(?<![a-z])(?:{'|'.join(list(_HOURS)[1:])})(?![a-z])"
 )
+_SAID = re.compile(r"time(?:stamp)?s? (?:are |is )?(?:given |reported )?in (\S+)")
 _REGION = re.compile(r"\b(?:Africa|America|Asia|Atlantic|Australia|Europe|Pacific|US)/[\w/-]+")
 _KEY = r"time[ _]?zone|tz(?:_?cd)?|zone|(?:utc|gmt)[ _]?offset"
 
@@ -46,6 +47,8 @@ def stated_zones(
     own = [table.names[c] for c in columns]
     own += [label(row[c]) for row in table.units for c in columns if c < len(row)]
     text = " ".join([*own, *(re.sub(r"^(?=[+-]\d)", "utc", x) for x in table.stated(_KEY)[:1])])
+    notes = (" ".join(map(label, cells)).casefold() for cells in table.above)
+    text += "".join(f" {found[1]}" for note in notes if (found := _SAID.search(note)))
     found = _IN_TEXT.search(text.casefold())
     marks = [found[0] if found else ""] * len(written)
     if (column := zone_column(table)) is not None:
