@@ -21,6 +21,7 @@ from dolfinx_enkf.filters.analysis.localisation import Taper
 from dolfinx_enkf.filters.analysis.updates import Update
 from dolfinx_enkf.filters.ensemble import Ensemble, Levels, restarted
 from dolfinx_enkf.filters.guards.quality import Outliers
+from dolfinx_enkf.filters.smoothers.shrinkage import shrunk
 from dolfinx_enkf.filters.smoothers.trial import Trial, Trials, combined
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.observations.noise import Noise
@@ -171,8 +172,8 @@ class Calibrator:
 
     def _next(self, now: Iterate, fit: Fit, step: float) -> Iterate:
         """Take a step and try it. If it was too long, return the old members with a shorter one."""
-        kalman = self._kalman(fit, step, now.trials)
         start = now.trial.state
+        kalman = self._kalman(fit, start.levels, step, now.trials)
         moved = self.recentre(kalman(start.levels))
         state = self.adjust(State(start.time, 0, restarted([one.principal for one in moved])))
         try:
@@ -193,9 +194,10 @@ class Calibrator:
         freedom = now.freedom + kalman.gain.freedom
         return Iterate(trial, weight, growth * weight, now.trials + 1, cost, freedom)
 
-    def _kalman(self, fit: Fit, step: float, number: int) -> KalmanUpdate:
+    def _kalman(self, fit: Fit, members: Levels, step: float, number: int) -> KalmanUpdate:
         """Return the update for the data with the weight ``step``."""
-        readings = fit.readings
+        pairs = zip(fit.readings, members, strict=True)
+        readings: Levels = [shrunk(seen, level.principal) for seen, level in pairs]
         if fit.disturbances is not None:  # model noise is an error of the data too
             readings = combined(readings, fit.disturbances, lambda y, e: y + e / math.sqrt(step))
         return KalmanUpdate(
