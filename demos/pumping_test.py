@@ -122,6 +122,7 @@ def main(arguments: list[str] | None = None) -> tuple[da.Calibration, pd.DataFra
         da.priors.Known(model),
         members=args.members,
         surrogate=da.CoarseMesh(coarse),
+        localisation=da.AdaptiveLocalisation(),
         seed=args.seed,
     )
     found = enkf.calibrate(data, start=0.0, fit_noise=True)

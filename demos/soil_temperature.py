@@ -30,6 +30,11 @@ BOTTOM = 8.0  # metres: the yearly wave has fallen to a few per cent there
 DEPTHS = [5, 10, 20, 30, 40, 50, 60, 80, 100, 125, 150, 175, 200, 225]
 # An innovation shows neither a thermometer's offset nor what a diffusivity does over months.
 KNOWN = ("sensors", "drift of topsoil", "drift of subsoil")
+LEVELS = {
+    "model noise 0": "top_noise",
+    "model noise 1": "deep_noise",
+    "drift of flux": "flux_drift",
+}
 FIRST_RANK = MPI.COMM_WORLD.rank == 0
 
 
@@ -107,7 +112,9 @@ def read(args: argparse.Namespace, used: np.ndarray) -> Observations:
     return readings[int(wanted.argmax()) :][: args.rows]
 
 
-def build_filter(args: argparse.Namespace, depths: np.ndarray, data: Observations) -> da.EnKF:
+def build_filter(
+    args: argparse.Namespace, depths: np.ndarray, data: Observations, members: int
+) -> da.EnKF:
     """Set up the heat equation and the filter, for thermometers at ``depths`` in metres."""
     column = mesh.create_unit_interval(da.split(MPI.COMM_WORLD), 40)
     z = column.geometry.x[:, 0]
@@ -140,7 +147,7 @@ def build_filter(args: argparse.Namespace, depths: np.ndarray, data: Observation
         model,
         da.PointSensors(model, depths[:, None], std=args.sensor_std),
         da.priors.Matern(model, mean=float(np.nanmean(data.values[0])), std=6.0, length=2.0),
-        members=args.members,
+        members=members,
         seed=args.seed,
         model_noise=args.top_noise * at_the_top + args.deep_noise * at_depth,
         analysis=da.SquareRoot(),
@@ -169,13 +176,16 @@ def main(args: argparse.Namespace) -> None:
     if (args.out / "history.csv").exists() and not args.overwrite:
         raise FileExistsError(f"{args.out} holds results: give --overwrite, or another --out")
 
-    enkf = build_filter(args, depths, data)
-    if not args.keep_noise:
-        enkf = enkf.fit_noise(data, keep=KNOWN)
-    settings = vars(args) | {"noise_factors": enkf.noise_factors}
+    factors = {}
+    if not args.keep_noise:  # a few members are enough to find the levels
+        pilot = build_filter(args, depths, data, min(args.members, 48))
+        factors = pilot.fit_noise(data, keep=KNOWN).noise_factors
+    for name, flag in LEVELS.items():
+        setattr(args, flag, getattr(args, flag) * factors.get(name, 1.0))
+    enkf = build_filter(args, depths, data, args.members)
     every = max(len(data) // 400, 1)
     run = da.record(
-        enkf, data, args.out, fields_every=every, overwrite=args.overwrite, settings=settings
+        enkf, data, args.out, fields_every=every, overwrite=args.overwrite, settings=vars(args)
     )
     scores = split.score(run) if split and not args.blind else deque(run, maxlen=0)
 
@@ -194,8 +204,10 @@ def main(args: argparse.Namespace) -> None:
         f"assimilated depths: χ² per reading {history['chi2'].mean():.2f}, "
         f"log-likelihood per row {history['log_likelihood'].mean():.3f}"
     )
-    for name, factor in enkf.noise_factors.items():
-        print(f"{name}: {factor:.2g} times the first guess")
+    print(
+        "noise levels:",
+        *(f"--{f.replace('_', '-')} {getattr(args, f):.3g}" for f in LEVELS.values()),
+    )
     if scores:  # after the first twelfth of the record
         since = data.times[len(data) // 12]
         simple = interpolated(depths, readings.values, used)[:, ~used]

@@ -260,8 +260,8 @@ class Filter(ABC):
         """Return a copy of this filter, with the noise levels that make the data likeliest.
 
         There is a factor for the sensors, for each term of ``model_noise``, and for each
-        ``drift``. Each costs a run through the record and 200 to 450 windows more, as does the
-        filter itself.
+        ``drift``. It makes about five passes, each with a run of the filter for every factor and
+        one more. The default inflation is left out of those, as it would hide a low level.
 
         Args:
             observations: As for :meth:`assimilate`.

@@ -9,30 +9,28 @@ the likelihood's gradient and Fisher's information
    + \tfrac12 \operatorname{tr}(S^{-1} \partial_i S S^{-1} \partial_j S).
 
 The first term tells the sensors' noise from the model's, as each wrong ratio of the two leaves the
-innovations correlated in time. The factors take a step of Fisher's scoring after each block of
-windows: first on short blocks with a short memory, to come near, and then in one pass through the
-record.
+innovations correlated in time. The factors take a step of Fisher's scoring after each pass through
+the whole record. Steps after parts of it would follow its seasons, and could lose a source of noise
+in a quiet one.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import cycle, islice
+from functools import partial
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 
 from dolfinx_enkf.filters.analysis.record import Analysis
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.filters.window import Window
-from dolfinx_enkf.parallel import Array, Groups
+from dolfinx_enkf.parallel import Array, Groups, warn
 
-_SEARCHING = 24  # blocks, enough for a first guess that is ten times off
-_AVERAGING = 32  # blocks, for which a short record is run several times
-BLOCKS = _SEARCHING + _AVERAGING
-_SHORTEST_BLOCK = 8  # windows, so that the filter feels new factors before the next step
+_MOST_PASSES = 12
+_SETTLED = 0.15  # a change of a logarithm that is too small to need another pass
 _DIFFERENCE = 0.05  # in a logarithm: far above the solvers' error, and nearly linear
-_LONGEST_STEP = math.log(3)
+_CHANGES = (1 / 16, 100.0)  # the least and the greatest factor on a variance in one step
 _WILD = 5.0  # standard deviations of χ², to which a larger one is cut
 _DAMPING = 1.0  # information that keeps a factor in place if the data say nothing of it
 
@@ -56,41 +54,43 @@ class NoiseSearch:
     groups: Groups
 
     def __call__(self, rows: Sequence[Row]) -> Iterator[Array]:
-        """Yield the factors after each of the blocks."""
-        shifts = np.vstack([np.zeros(self.count), _DIFFERENCE * np.eye(self.count)])
+        """Yield the factors after each pass, until they settle."""
         logarithms = np.zeros(self.count)
-        information = np.zeros((self.count, self.count))
-        states: list[State | None] = []
-        for block, memory in _blocks(rows):
-            filters = [self.filter_with(np.exp(logarithms + shift)) for shift in shifts]
-            information *= memory
-            gradient = np.zeros(self.count)
-            for number, row in block:
-                made = _side_by_side(filters, states if number else [None] * len(filters), row)
-                states = [window.estimate.kept() for window in made]
-                if analyses := [one.analysis for one in made if one.analysis is not None]:
-                    slope, curvature = _score(analyses)
-                    gradient += slope
-                    information += curvature
-            logarithms += self._step(gradient, information)
+        for _ in range(_MOST_PASSES):
+            step, errors = self.groups.agreed(partial(_step, *self._pass(rows, logarithms)))
+            logarithms = logarithms + step
             yield np.exp(logarithms)
+            if (np.abs(step) <= np.maximum(errors, _SETTLED)).all():
+                return
+        message = f"the noise levels were still changing after {_MOST_PASSES} passes"
+        warn(self.groups.world, message, UserWarning)
 
-    def _step(self, gradient: Array, information: Array) -> Array:
-        damped = information + _DAMPING * np.eye(self.count)
-        step = self.groups.agreed(lambda: linalg.solve(damped, gradient, assume_a="sym"))
-        return np.asarray(step / max(np.abs(step).max() / _LONGEST_STEP, 1.0))
+    def _pass(self, rows: Sequence[Row], logarithms: Array) -> tuple[Array, Array]:
+        """Return the log-likelihood's gradient, and the information."""
+        shifts = np.vstack([np.zeros(self.count), _DIFFERENCE * np.eye(self.count)])
+        filters = [self.filter_with(np.exp(logarithms + shift)) for shift in shifts]
+        gradient = np.zeros(self.count)
+        information = np.zeros((self.count, self.count))
+        states: list[State | None] = [None] * len(filters)
+        for row in rows:
+            made = _side_by_side(filters, states, row)
+            states = [window.estimate.kept() for window in made]
+            if analyses := [one.analysis for one in made if one.analysis is not None]:
+                slope, curvature = _score(analyses)
+                gradient += slope
+                information += curvature
+        return gradient, information
 
 
-def _blocks(rows: Sequence[Row]) -> Iterator[tuple[list[tuple[int, Row]], float]]:
-    """Yield each block's numbered rows, and the share of earlier information that it keeps."""
-    numbered = cycle(enumerate(rows))
-    for _ in range(_SEARCHING):
-        yield list(islice(numbered, _SHORTEST_BLOCK)), 0.4
-    numbered = cycle(enumerate(rows))
-    ends = np.linspace(0, max(len(rows), _AVERAGING * _SHORTEST_BLOCK), _AVERAGING + 1)
-    for number, length in enumerate(np.diff(ends.round()), 1):
-        # Early blocks had worse factors, so a block counts as the root of its number.
-        yield list(islice(numbered, int(length))), math.sqrt(number / (number + 1))
+def _step(gradient: Array, information: Array) -> tuple[Array, Array]:
+    """Return the change of the logarithms, and their standard errors.
+
+    The step is taken in the variances, in which the covariance is linear.
+    """
+    root = linalg.cholesky(information + _DAMPING * np.eye(len(gradient)))
+    wanted = 2 * linalg.solve_triangular(root, gradient, trans="T")
+    change = optimize.lsq_linear(root, wanted, np.array(_CHANGES) - 1, method="bvls").x
+    return np.log1p(change) / 2, np.linalg.norm(linalg.inv(root), axis=1)
 
 
 def _side_by_side(

@@ -28,7 +28,7 @@ from dolfinx_enkf.filters.inflation.hybrid import Hybrid
 from dolfinx_enkf.filters.moments import measured
 from dolfinx_enkf.filters.smoothers.calibration import Calibrator
 from dolfinx_enkf.filters.smoothers.lagged import LaggedSmoother
-from dolfinx_enkf.filters.smoothers.noise_levels import BLOCKS, NoiseSearch, Row, Stepper
+from dolfinx_enkf.filters.smoothers.noise_levels import NoiseSearch, Row, Stepper
 from dolfinx_enkf.filters.smoothers.result import Calibration, judged
 from dolfinx_enkf.filters.smoothers.resumable import CalibrationFile, calibrated
 from dolfinx_enkf.filters.smoothers.trial import Trials
@@ -186,7 +186,7 @@ def fit_noise[F: "Filter"](
         return step
 
     search = NoiseSearch(filter_with, len(names), enkf.setup.groups)
-    with closing(Progress(style, 0, BLOCKS, "block")) as shown, warnings.catch_warnings():
+    with closing(Progress(style, 0, None, "pass")) as shown, warnings.catch_warnings():
         warnings.simplefilter("ignore", DivergenceWarning)
         for done, factors in enumerate(search(rows), 1):
             shown.update(done, dict(zip(names, factors, strict=True)))
