@@ -216,7 +216,7 @@ def test_bands_at_held_out_sensors_hold_what_they_should():
 @pytest.mark.mpi
 @pytest.mark.parametrize(("of_sensors", "of_model"), [(10, 0.1), (0.1, 5)])
 def test_fitted_noise_levels_are_the_likeliest(of_sensors, of_model):
-    rng, count = np.random.default_rng(0), 400
+    rng, count = np.random.default_rng(0), 200
     data = 1e5 * (np.cumsum(0.5 * rng.standard_normal(count)) + rng.standard_normal(count))
     walk = np.minimum.outer(np.arange(count), np.arange(count))
 

@@ -28,11 +28,11 @@ from dolfinx_enkf.filters.window import Window
 from dolfinx_enkf.parallel import Array, Groups, warn
 
 _MOST_PASSES = 12
-_SETTLED = 0.15  # a change of a logarithm that is too small to need another pass
+_SETTLED = 0.15  # a relative change that is too small to need another pass
 _DIFFERENCE = 0.05  # in a logarithm: far above the solvers' error, and nearly linear
 _CHANGES = (1 / 16, 100.0)  # the least and the greatest factor on a variance in one step
 _WILD = 5.0  # standard deviations of χ², to which a larger one is cut
-_DAMPING = 1.0  # information that keeps a factor in place if the data say nothing of it
+_DAMPING = 0.1  # information that keeps a factor in place if the data say nothing of it
 
 type Row = tuple[float, Array]
 type Stepper = Callable[[State | None, Row, bool], Window]
@@ -57,10 +57,10 @@ class NoiseSearch:
         """Yield the factors after each pass, until they settle."""
         logarithms = np.zeros(self.count)
         for _ in range(_MOST_PASSES):
-            step, errors = self.groups.agreed(partial(_step, *self._pass(rows, logarithms)))
+            step, settled = self.groups.agreed(partial(_step, *self._pass(rows, logarithms)))
             logarithms = logarithms + step
             yield np.exp(logarithms)
-            if (np.abs(step) <= np.maximum(errors, _SETTLED)).all():
+            if settled:
                 return
         message = f"the noise levels were still changing after {_MOST_PASSES} passes"
         warn(self.groups.world, message, UserWarning)
@@ -82,15 +82,16 @@ class NoiseSearch:
         return gradient, information
 
 
-def _step(gradient: Array, information: Array) -> tuple[Array, Array]:
-    """Return the change of the logarithms, and their standard errors.
+def _step(gradient: Array, information: Array) -> tuple[Array, bool]:
+    """Return the change of the logarithms, and whether it is small or within its own error.
 
     The step is taken in the variances, in which the covariance is linear.
     """
     root = linalg.cholesky(information + _DAMPING * np.eye(len(gradient)))
     wanted = 2 * linalg.solve_triangular(root, gradient, trans="T")
     change = optimize.lsq_linear(root, wanted, np.array(_CHANGES) - 1, method="bvls").x
-    return np.log1p(change) / 2, np.linalg.norm(linalg.inv(root), axis=1)
+    errors = np.linalg.norm(linalg.inv(root), axis=1)
+    return np.log1p(change) / 2, bool((np.abs(change) / 2 <= np.maximum(errors, _SETTLED)).all())
 
 
 def _side_by_side(
