@@ -1,8 +1,9 @@
 """Our speed beside plain DOLFINx, as ratios from one run on one core.
 
-    python benchmarks/speed.py [steps] [window] [start]
+    python benchmarks/speed.py [steps] [wide] [window] [start]
 
 steps    a full-order step, per member of 48, on the three demos' forms
+wide     that step with a factor of e on two coefficients, beside one of 2%
 window   a settled window of the 48/1,200 filter beside a plain EnKF of 256, by stage, and memory
 start    the first 20 windows beside our own full-order EnKF of 1,200
 """
@@ -18,6 +19,7 @@ import numpy as np
 
 import dolfinx_enkf as da
 from plain import race
+from smoothers import Fronts
 from twin import Options, Twin, core_seconds
 
 STEPS = 10  # in a window
@@ -50,6 +52,26 @@ def steps() -> None:
             f"{name:20}{model.layout.halos[0].size:9}{1e3 * plain:10.1f}{1e3 * ours:9.3f}"
             f"{plain / ours:7.0f}  {difference:.0e}",
             flush=True,
+        )
+
+
+def wide() -> None:
+    """Time 48 members of Fisher's equation, once the solver has settled on its way."""
+    for cells, dimension in ((24, 1), (24, 2), (64, 2)):
+        model, _, prior = Fronts(cells, dimension).problem
+        times = model.dt * np.arange(STEPS + 1)
+        seconds = []
+        for std in (0.02, 1.0):
+            block = np.tile(prior.mean[:, None], 48)
+            block[-2:] += std * np.random.default_rng(0).standard_normal((2, 48))
+            list(model.steps(block, times))
+            began = time.process_time()
+            for _ in range(7):
+                list(model.steps(block, times))
+            seconds.append((time.process_time() - began) / (7 * STEPS))
+        narrow, far = 1e3 * np.array(seconds)
+        print(
+            f"{model.size - 2:5} unknowns: {narrow:.1f} and {far:.1f} ms, {far / narrow:.1f} times"
         )
 
 
@@ -132,11 +154,13 @@ if __name__ == "__main__":
     parser.add_argument("--as-published", action="store_true")
     parser.add_argument("--start", type=Path, help="go on from this --out folder of the demo")
     flags = parser.parse_args()
-    if unknown := set(flags.parts) - {"steps", "window", "start"}:
+    if unknown := set(flags.parts) - {"steps", "wide", "window", "start"}:
         parser.error(f"unknown parts: {sorted(unknown)}")
     if "window" in flags.parts:  # first, so that the peak memory is its own
         window(Options(windows=flags.windows, as_published=flags.as_published), flags.start)
     if "steps" in flags.parts:
         steps()
+    if "wide" in flags.parts:
+        wide()
     if "start" in flags.parts:
         start_up()

@@ -116,7 +116,7 @@ class Filter(ABC):
         self.as_published = not any(isinstance(one, Hybrid) for one in self.inflation)
         self._chosen_analysis = arguments.optional("analysis", analysis, Update)
         self.analysis = analysis or Stochastic()
-        self.localisation = arguments.optional("localisation", localisation, Localisation)
+        self.localisation = arguments.localisation(localisation)
         self.outliers = arguments.optional("outliers", outliers, Outliers)
         self.surrogate = arguments.surrogate_for(surrogate, model, len(self.members))
         self.model_noise = model_noise

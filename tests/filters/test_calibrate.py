@@ -1,5 +1,8 @@
 """Calibration, fitted noise levels and held-out sensors, against exact answers."""
 
+import shutil
+from pathlib import Path
+
 from mpi4py import MPI
 
 import numpy as np
@@ -102,13 +105,12 @@ def test_a_first_guess_that_is_five_times_off(analysis):
 
 
 @pytest.mark.mpi
+@pytest.mark.filterwarnings("ignore::dolfinx_enkf.MemberWarning")
 def test_members_that_fail_are_replaced():
     rows = decayed(0.2)
     mean, std = by_quadrature(rows)
     enkf = da.EnKF(*decay(fails=lambda x: x[1] > 1), members=100)
-    with np.testing.suppress_warnings() as hush:
-        hush.filter(da.MemberWarning)
-        found = enkf.calibrate(rows, start=0.0)
+    found = enkf.calibrate(rows, start=0.0)
     assert (np.abs(found.mean - mean) < 0.5 * std).all()
     with pytest.raises(da.ConvergenceError, match="max_failures"):
         da.EnKF(*decay(fails=lambda x: x[1] > 0), members=100).calibrate(rows, start=0.0)
@@ -134,6 +136,26 @@ def test_a_stopped_calibration_goes_on_from_its_file_on_other_ranks(tmp_path):
     assert len(calls) - 1 == 10 * (whole.runs - 3) and resumed.runs == whole.runs
     with pytest.raises(ValueError, match="other data"):
         build(WORLD).calibrate(rows[1:], **options)
+
+
+def test_a_calibration_of_version_1_goes_on(tmp_path):
+    file = shutil.copy(Path(__file__).parents[1] / "data/calibration-v1.h5", tmp_path)
+    calls = [-1]
+    found = da.EnKF(*decay(calls=calls), members=12).calibrate(
+        decayed(0.2), start=0.0, checkpoint=file
+    )
+    mean, std = by_quadrature(decayed(0.2))
+    assert (np.abs(found.mean - mean) < std).all() and len(calls) - 1 == 5 * (found.runs - 3)
+
+
+@pytest.mark.mpi
+def test_noise_levels_are_fitted_alike_on_any_ranks():
+    given = ring()
+    rows = twin(given, range(6))[1]
+    both = (
+        da.EnKF(*given, members=12, comm=comm).fit_noise(rows) for comm in (MPI.COMM_SELF, WORLD)
+    )
+    assert_allclose(*(one.sensors.std for one in both), rtol=1e-6)
 
 
 def test_a_misfit_is_named_and_the_noise_level_can_be_fitted():
@@ -213,7 +235,6 @@ def test_bands_at_held_out_sensors_hold_what_they_should():
     assert np.isnan(split.training.values[:, [1, 4]]).all()
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(("of_sensors", "of_model"), [(10, 0.1), (0.1, 5)])
 def test_fitted_noise_levels_are_the_likeliest(of_sensors, of_model):
     rng, count = np.random.default_rng(0), 200

@@ -14,6 +14,7 @@ import numpy as np
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.filters.analysis.localisation import Localisation
 from dolfinx_enkf.filters.analysis.updates import SquareRoot, Update
 from dolfinx_enkf.filters.ensemble import Ensemble
 from dolfinx_enkf.filters.inflation.classical import Inflation
@@ -40,6 +41,15 @@ def _require(name: str, value: Any, kind: type) -> None:
         raise ValueError(f"{name} takes an object, not a class: write {value.__name__}(...)")
     if not isinstance(value, kind):
         raise ValueError(f"{name} must be an object of type {kind.__name__}, got {value!r}")
+
+
+def localisation(value: Any) -> Localisation | None:
+    """Return ``value`` if it is a localisation or ``None``."""
+    if not isinstance(value, Localisation | type | None):
+        raise ValueError(
+            f"localisation must be of type GaspariCohn or AdaptiveLocalisation, got {value!r}"
+        )
+    return optional("localisation", value, Localisation)
 
 
 def inflations(value: Any) -> list[Inflation]:

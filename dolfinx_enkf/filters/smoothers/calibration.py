@@ -174,7 +174,7 @@ class Calibrator:
         """Take a step and try it. If it was too long, return the old members with a shorter one."""
         start = now.trial.state
         kalman = self._kalman(fit, start.levels, step, now.trials)
-        moved = self.recentre(kalman(start.levels))
+        moved = self.recentre(kalman.updated())
         state = self.adjust(State(start.time, 0, restarted([one.principal for one in moved])))
         try:
             trial = self.trials(state, now.trials)
@@ -201,7 +201,9 @@ class Calibrator:
         if fit.disturbances is not None:  # model noise is an error of the data too
             readings = combined(readings, fit.disturbances, lambda y, e: y + e / math.sqrt(step))
         return KalmanUpdate(
-            forecast=[level.map(lambda e: replace(e, readings=e.values)) for level in readings],
+            forecast=[
+                level.paired(seen, _reading) for level, seen in zip(members, readings, strict=True)
+            ],
             data=fit.data,
             noise=Noise(np.full(len(fit.data), 1 / math.sqrt(step))),
             covariance=self.trials.setup.covariance,
@@ -220,3 +222,7 @@ class Calibrator:
         sums = np.sum(expected.anomalies**2, axis=0)
         error, variance = np.median(found.groups.gather(np.array([errors, sums])), axis=1)
         return float(error / max(variance, 1 / weight))
+
+
+def _reading(members: Ensemble, readings: Ensemble) -> Ensemble:
+    return replace(members, readings=readings.values)

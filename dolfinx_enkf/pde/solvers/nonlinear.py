@@ -28,6 +28,7 @@ _REFRESH_SHARE = 0.2  # of a slow solve's iterations, that may go towards a fres
 _OUTLIER = 30.0  # a member this many times the median size has no say in the shared Jacobian
 _PROBE = 1e-4  # relative change of state with which the shared Jacobian is checked
 _LEAST_RESPONSE = 1e-2  # the share of that change that an update must undo
+_OWN_RATE = 0.1  # the same of members' own, whose rates are not remembered from step to step
 _STALE = 5  # iterations beyond which members' own factors are made again
 
 
@@ -163,7 +164,7 @@ class BlockSolver:
         """Iterate with each member's own Jacobian, and with fresh ones if need be."""
         count = block.members
         if (factors := kept.factors) is not None:
-            failed, progress = self._iterate(block, factors, warm, _FIRST_RATE)
+            failed, progress = self._iterate(block, factors, warm, _OWN_RATE)
             if progress.iterations > _STALE:
                 kept.factors = None
             if not failed[:count].any():
@@ -173,7 +174,7 @@ class BlockSolver:
         with np.errstate(all="ignore"):
             factors = OwnLU(pattern, pattern.jacobians(block.residual, block.x))
         self._choice.keep(factors, kept)
-        failed, _ = self._iterate(block, factors, False, _FIRST_RATE)
+        failed, _ = self._iterate(block, factors, False, _OWN_RATE)
         if 2 * failed[:count].sum() > count:
             self._choice.give_up()
         return failed
