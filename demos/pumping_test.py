@@ -52,7 +52,11 @@ def aquifer(cells: int) -> da.Model:
     dx = ufl.dx(degree=3)
     x = ufl.SpatialCoordinate(square)
     well = ufl.exp(-dot(x, x) / 5.0**2)
-    pump = ufl.conditional(t < STOP, RATE, 0.0) * well / fem.assemble_scalar(fem.form(well * dx))
+    pump = (
+        ufl.conditional(t < STOP, RATE, 0.0)
+        * well
+        / fem.assemble_scalar(fem.form(well * dx, jit_comm=MPI.COMM_WORLD))
+    )
     flow = (S * s_t + Sy * Sy_local * w_t) * v + T * T_local * dot(grad(s), grad(v))
     F = [(flow - pump * v) * dx, (delay * w_t - s + w) * q * dx]
     unknown = [

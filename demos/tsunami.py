@@ -73,7 +73,9 @@ def exact(
     """Return the exact mean and standard deviation of ``b``, the readings, and their likelihood."""
     V = model.function_space
     size = len(model.u.x.array)
-    matrices = tuple(fem.assemble_matrix(fem.form(form)).to_scipy() for form in forms)
+    matrices = tuple(
+        fem.assemble_matrix(fem.form(form, jit_comm=MPI.COMM_WORLD)).to_scipy() for form in forms
+    )
     ramp = np.minimum(DT * (np.arange(STEPS * len(data)) + 0.5) / rise, 1)
     slopes = sensitivities(matrices, sensors.matrix[:, :size], DT, ramp)[STEPS - 1 :: STEPS]
     u, u_t = fem.Function(V), fem.Function(V)
@@ -150,7 +152,7 @@ def main(arguments: list[str] | None = None) -> pd.DataFrame:
     scores = {name: split.score(one) for name, one in found.items()}
     scores["exact"] = replace(scores["EnKF"], mean=readings[:, split.columns])
     maps |= {name: [near * x.x.array for x in one.parameters["b"]] for name, one in found.items()}
-    area = fem.assemble_vector(fem.form(ufl.TestFunction(V) * dx)).array
+    area = fem.assemble_vector(fem.form(ufl.TestFunction(V) * dx, jit_comm=MPI.COMM_WORLD)).array
     spread = np.sqrt(area @ maps["exact"][1] ** 2)
     table = pd.DataFrame(index=list(maps))
     table["seconds"] = pd.Series({name: one.seconds for name, one in found.items()})

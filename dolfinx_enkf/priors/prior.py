@@ -71,6 +71,8 @@ class Prior(ABC):
     def __rmul__(self, factor: float) -> "Prior":
         return _Sum([(checks.finite("the factor on a prior", factor), term) for term in self.terms])
 
+    __mul__ = __rmul__
+
 
 class _Sum(Prior):
     def __init__(self, terms: Sequence[tuple[float, Prior]]) -> None:

@@ -65,3 +65,21 @@ def test_a_tank_gathers_the_rain(log, levels):
     update = da.read_forcing(log, "rain", into=rain, like=levels)
     tank = da.Model((u_t - rain) * ufl.TestFunction(V) * ufl.dx, u, u_t, dt=0.25, update=update)
     np.testing.assert_allclose(tank.advance(u, 0.0, 4.0).x.array, 1 + 8 + 4)
+
+
+def test_a_later_download_cannot_bring_forcing_on_another_origin(log, levels):
+    V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
+    u, u_t, rain = fem.Function(V), fem.Function(V), fem.Constant(V.mesh, 0.0)
+
+    def tank(record):
+        update = da.read_forcing(log, "rain", into=rain, like=record)
+        F = (u_t - rain) * ufl.TestFunction(V) * ufl.dx
+        model = da.Model(F, u, u_t, dt=1.0, update=update)
+        sensors, prior = da.PointSensors(model, [0.5], std=9.0), da.priors.Matern(model, length=1)
+        return da.EnKF(model, sensors, prior, members=4, comm=MPI.COMM_SELF)
+
+    *_, last = tank(levels).assimilate(levels[:2])
+    later = da.read_observations(log, columns="level", unit="hours", skip=[2])
+    assert [one.time for one in tank(levels).assimilate(later, start=last)] == [2, 3, 4]
+    with pytest.raises(ValueError, match="origin='2024-03-01 00:00:00'"):
+        tank(later).assimilate(later, start=last)

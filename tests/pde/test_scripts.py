@@ -58,7 +58,9 @@ def test_the_scripts_own_earlier_states_are_read_together():
 
 def test_melting_conserves_heat():
     problem = scripts.stefan(WORLD, 4)
-    later = problem.model.advance(problem.state, 0.0, 4e5)
+    exact = {"snes_stol": 1e-13}  # of 273 K, which the latent heat multiplies
+    given = problem.model.F, problem.model.u, problem.state
+    later = da.Model.from_step(*given, dt=2e4, petsc_options=exact).advance(problem.state, 0.0, 4e5)
     heat = [integral(scripts.enthalpy(T) * dx(degree=4)) for T in (problem.state, later)]
     assert largest(WORLD, later.x.array - problem.state.x.array) > 0.1
     assert heat[1] == pytest.approx(heat[0], rel=1e-9)

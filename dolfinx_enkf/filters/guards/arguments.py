@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI
 
@@ -49,7 +49,7 @@ def localisation(value: Any) -> Localisation | None:
         raise ValueError(
             f"localisation must be of type GaspariCohn or AdaptiveLocalisation, got {value!r}"
         )
-    return optional("localisation", value, Localisation)
+    return optional("localisation", cast(Localisation | None, value), Localisation)
 
 
 def inflations(value: Any) -> list[Inflation]:

@@ -17,7 +17,7 @@ from dolfinx_enkf.parallel import Array, together, warn
 
 ORIGIN = "origin"
 _SAME_STEP = 1e-4  # of a step, by which a first row may be later than a run and still be its last
-_SAME_ROW = 0.01  # the same, of the gap from the row before it
+_SAME_ROW = 2e-3  # the same, of the gap from the row before it
 _PAIRS = (
     "observations must be an iterable of (time, values); for a file, or a pandas or xarray "
     "object, see read_observations"
@@ -90,15 +90,17 @@ def placed(observations: Any, memory: Mapping[str, Array], model: Dynamics) -> A
     """Count a later file's times from the origin that a run has kept."""
     if ORIGIN not in memory or not hasattr(observations, "placed_on"):
         return observations
-    for update in model.on_mesh.clock.updates if model.on_mesh else ():
+    moved = observations.placed_on(memory[ORIGIN])
+    for update in (
+        model.on_mesh.clock.updates if model.on_mesh and moved is not observations else ()
+    ):
         own = getattr(update, "anchor", None)
         if own is not None and not np.array_equal(own[::2], memory[ORIGIN][::2]):
-            origin = observations.placed_on(memory[ORIGIN]).origin
             raise ValueError(
                 f"the forcing {update.name!r} counts its times from another origin than the run: "
-                f"read the observations with origin='{origin}'"
+                f"read the observations with origin='{moved.origin}'"
             )
-    return observations.placed_on(memory[ORIGIN])
+    return moved
 
 
 def origin_of(observations: Any) -> dict[str, Array]:
