@@ -181,7 +181,7 @@ def main() -> None:
     else:
         fronts = Fronts()
         coarse = {"surrogate": da.CoarseMesh(Fronts(12).model)}
-        for members, options in ((48, {}), ((8, 48), coarse)):
+        for members, options in (((8, 48), coarse), (48, {})):
             for far in (False, True):
                 figures = coverage(fronts, args.twins, far, members, **options)
                 print(members, "five times off" if far else "drawn", figures, flush=True)

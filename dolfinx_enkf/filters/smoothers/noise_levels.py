@@ -55,10 +55,12 @@ class NoiseSearch:
 
     def __call__(self, rows: Sequence[Row]) -> Iterator[Array]:
         """Yield the factors after each pass, until they settle."""
-        logarithms = np.zeros(self.count)
+        logarithms = last = np.zeros(self.count)
         for _ in range(_MOST_PASSES):
             step, settled = self.groups.agreed(partial(_step, *self._pass(rows, logarithms)))
-            logarithms = logarithms + step
+            # A model that is wrong can make the information too small, and the steps swing.
+            last = np.where(step * last < 0, step / 2, step)
+            logarithms = logarithms + last
             yield np.exp(logarithms)
             if settled:
                 return
