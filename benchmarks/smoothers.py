@@ -144,10 +144,10 @@ def coverage(fronts: Fronts, twins: int, far: bool, members: Any, **options: Any
     return {"held": np.sum(held, axis=0), "seeds apart": np.max(apart), "runs": np.mean(runs)}
 
 
-def cost(seeds: int = 3) -> None:
+def cost(seeds: int = 1) -> None:
     """Time the calibration of a 2D problem, with full-order members and with cheap ones."""
-    fine = Fronts(96, 2)
-    cheap = {"coarse mesh": da.CoarseMesh(Fronts(24, 2).model), "basis": da.AdaptiveBasis()}
+    fine = Fronts(64, 2)
+    cheap = {"coarse mesh": da.CoarseMesh(Fronts(16, 2).model), "basis": da.AdaptiveBasis()}
     cases = {"EnKF": (96, None)} | {name: ((8, 88), one) for name, one in cheap.items()}
     for seed in range(seeds):
         rows = fine.readings(GUESS * [2.0, 0.6], seed)

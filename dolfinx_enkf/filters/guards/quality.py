@@ -20,8 +20,8 @@ logger = logging.getLogger("dolfinx_enkf")
 
 _RECENT = 5  # analyses over which divergence is judged
 _MOST_READING_ERROR = 1.0  # χ² per reading; beyond it a telescoping sum can give any gain at all
-_MOST_BY_CHANCE = 0.7  # degrees of freedom for each member, which can halve a variance
-_LOCALISED = 4.0  # times as many, with localisation
+_MOST_BY_CHANCE = 1.0  # degrees of freedom for each member, which can take two thirds of a variance
+_LOCALISED = 3.0  # times as many, with localisation
 _ROUND_OFF = 1e-8  # of the state's size, below which a surrogate's error is the solver's
 
 
