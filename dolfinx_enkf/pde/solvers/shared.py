@@ -1,5 +1,6 @@
 """The Jacobian that a block of members shares, as PETSc's preconditioner for that block."""
 
+import weakref
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -65,6 +66,22 @@ class SharedJacobian:
         viewer.printfASCII(f"  one lagged Jacobian for all the members: {what}\n")
 
 
+class _Context:
+    """Refers weakly to the Jacobian, whose factors must not wait for PETSc to destroy a PC."""
+
+    def __init__(self, shared: SharedJacobian) -> None:
+        self._shared = weakref.proxy(shared)
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        self._shared.setUp(pc)
+
+    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, update: PETSc.Vec) -> None:
+        self._shared.apply(pc, residual, update)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        self._shared.view(pc, viewer)
+
+
 class BlockSNES:
     """Richardson's iteration on the preconditioned residual, for blocks of one width.
 
@@ -101,7 +118,7 @@ class BlockSNES:
         snes.getKSP().setType(PETSc.KSP.Type.PREONLY)
         self.pc = snes.getKSP().getPC()
         self.pc.setType(PETSc.PC.Type.PYTHON)
-        self.pc.setPythonContext(shared)
+        self.pc.setPythonContext(_Context(shared))
         operator = PETSc.Mat().createConstantDiagonal((sizes, sizes), 1.0, comm=halo.comm)
         self.pc.setOperators(operator)
 
