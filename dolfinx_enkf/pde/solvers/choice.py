@@ -66,7 +66,7 @@ class Choice:
         if matrix is None or not self._possible or (iterations <= _FEW_ITERATIONS and not failures):
             return None
         unknowns = self._unknowns
-        if self._age >= _PERIOD:
+        if self._pattern is None and self._age >= _PERIOD:
             self._age = 0
             self._pattern = self._pattern_of(matrix)
         if (pattern := self._pattern) is None or pattern.entries * columns > _MOST_ENTRIES:
@@ -78,8 +78,11 @@ class Choice:
         making = pattern.colours * (_CALL + columns * rows) + columns * _PRODUCT * pattern.products
         if shared <= own + making / _REUSE:
             return None
+        if self._age >= _PERIOD:  # an old pattern tells the cost, but may lack entries by now
+            self._age = 0
+            self._pattern = self._pattern_of(matrix)
         self._left = _PERIOD
-        return pattern
+        return self._pattern
 
     def give_up(self) -> None:
         """Note that the members' own Jacobians did not serve either."""
