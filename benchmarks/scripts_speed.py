@@ -4,7 +4,6 @@ python benchmarks/scripts_speed.py
 """
 
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -19,6 +18,7 @@ from ufl import dot, dx, grad
 sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
 import dolfinx_enkf as da
 import ipcs_channel
+from lorenz_cases import least_seconds
 
 STEPS = 10
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
@@ -27,12 +27,7 @@ LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mump
 def seconds(work: Callable[[], object], repeats: int = 3) -> float:
     """Return the least processor time of some calls, after one to warm up."""
     work()
-    times = []
-    for _ in range(repeats):
-        began = time.process_time()
-        work()
-        times.append(time.process_time() - began)
-    return min(times)
+    return least_seconds(work, repeats)
 
 
 def members(model: da.Model, mean: object, std: object) -> np.ndarray:

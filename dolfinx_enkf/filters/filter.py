@@ -336,8 +336,7 @@ class Filter(ABC):
 
     def _initial(self, time: float, first_data: float) -> State:
         """Draw the ensembles. All start in the full space, unless the filter has no other level."""
-        self.model.starts_at(time)
-        ensembles = [self._draw(number, time) for number in range(len(self.members))]
+        ensembles = self._drawn(time)
         state = self._adjusted(State(time, 0, restarted(ensembles)))
         if not self.prediction.noisy and not any(one.adds_spread for one in self.inflation):
             arguments.check_spread(ensembles)
@@ -349,6 +348,11 @@ class Filter(ABC):
             only = state.levels[0].principal.onto(basis, basis.size, self.model.offset(time))
             state = replace(state, levels=[Level(only)])
         return state
+
+    def _drawn(self, time: float) -> list[Ensemble]:
+        """Start a run at ``time``, and draw every level from the prior."""
+        self.model.starts_at(time)
+        return [self._draw(number, time) for number in range(len(self.members))]
 
     def _draw(self, level: int, time: float) -> Ensemble:
         groups = self.setup.groups

@@ -98,9 +98,7 @@ def calibrate(
         prior = State(first.time, 0, restarted(whole))
     else:
         time = float(times[0]) if first is None else first
-        enkf.model.starts_at(time)
-        drawn = [enkf._draw(number, time) for number in range(len(enkf.members))]
-        prior = enkf._adjusted(State(time, 0, restarted(drawn)))
+        prior = enkf._adjusted(State(time, 0, restarted(enkf._drawn(time))))
     arguments.check_spread([level.principal for level in prior.levels])
 
     def measure(state: State) -> State:
