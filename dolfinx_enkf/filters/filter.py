@@ -1,8 +1,6 @@
-"""The loop that all the filters share."""
+"""What every filter takes and offers."""
 
-import math
 import os
-import time as clock
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -12,7 +10,6 @@ from typing import Any, Self
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
@@ -21,32 +18,25 @@ from dolfinx_enkf.filters.analysis.hooks import Hook, Hooks
 from dolfinx_enkf.filters.analysis.localisation import Localisation
 from dolfinx_enkf.filters.analysis.updates import Stochastic, Update
 from dolfinx_enkf.filters.covariance import Covariance
-from dolfinx_enkf.filters.ensemble import Ensemble, Level, Levels, restarted
-from dolfinx_enkf.filters.estimate import Estimate, summarise
+from dolfinx_enkf.filters.cycle import Cycle, Memory, Row, Start
+from dolfinx_enkf.filters.ensemble import Levels
+from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.filters.forecast.prediction import Prediction
-from dolfinx_enkf.filters.forecast.segment import Report
 from dolfinx_enkf.filters.guards import arguments, stream
 from dolfinx_enkf.filters.guards.memory import check_memory
 from dolfinx_enkf.filters.guards.quality import Outliers
 from dolfinx_enkf.filters.inflation.classical import Inflation
 from dolfinx_enkf.filters.inflation.hybrid import Hybrid
-from dolfinx_enkf.filters.measures import Spread
-from dolfinx_enkf.filters.moments import measured
 from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.smoothers import running as smoothers
 from dolfinx_enkf.filters.smoothers.result import Calibration
 from dolfinx_enkf.filters.state import State
-from dolfinx_enkf.filters.window import Window
 from dolfinx_enkf.observations.sensors import Sensors
-from dolfinx_enkf.parallel import Array, Groups, Streams, abort_on_uncaught_error, together
+from dolfinx_enkf.parallel import Groups, abort_on_uncaught_error
 from dolfinx_enkf.priors.parameters import ParameterNoise
 from dolfinx_enkf.priors.prior import Prior
 from dolfinx_enkf.reduction.coarse import coarse_models
 from dolfinx_enkf.reduction.surrogates import Surrogate
-
-type Start = State | float | None
-type Rows = Iterable[tuple[float, Array]]
-type Memory = dict[str, Array] | None
 
 
 class Filter(ABC):
@@ -124,8 +114,7 @@ class Filter(ABC):
         self._hooks = Hooks(after_analysis, model)
         self.setup = Setup(model, sensors, prior, Groups(comm, model.comm), self.covariance)
         arguments.check_run(self.setup, self.members, self.seed, self.analysis, self.inflation)
-        self._models = [model, *coarse_models(self.surrogate)]
-        for each in self._models:
+        for each in (model, *coarse_models(self.surrogate)):
             arguments.check_partition(each, self.setup.groups)
             each.agree_on_method(comm)
         first_reduced = arguments.first_reduced_level(self.surrogate, len(self.members))
@@ -178,6 +167,12 @@ class Filter(ABC):
         """The share of the sensors' error covariance with which data are perturbed."""
         return 1.0
 
+    @property
+    def cycle(self) -> Cycle:
+        """The loop of forecasts and analyses, which the smoothers use too."""
+        steps = self.prediction, self.correction, self._hooks
+        return Cycle(self.setup, *steps, self.members, self.seed, self.tolerance_share())
+
     def assimilate(
         self,
         observations: Iterable[tuple[float, Any]],
@@ -197,7 +192,7 @@ class Filter(ABC):
             keep_members: ``False`` makes estimates small enough to keep by the thousand. They then
                 give no forecasts or statistics.
         """
-        first, rows = self._checked(observations, start)
+        first, rows = self.cycle.checked(observations, start)
         return self._run(first, rows, keep_members, stream.origin_of(observations))
 
     def smooth(
@@ -247,7 +242,9 @@ class Filter(ABC):
         Raises:
             ConvergenceError: If too many members fail, or 60 runs are not enough.
         """
-        return smoothers.calibrate(self, observations, start, fit_noise, checkpoint, progress)
+        return smoothers.calibrate(
+            self, observations, start, self._chosen_analysis, fit_noise, checkpoint, progress
+        )
 
     def fit_noise(
         self,
@@ -285,97 +282,18 @@ class Filter(ABC):
             estimate: Where to start: an estimate, or the state from :func:`read_checkpoint`.
             times: One time or several, in order, and none before that of ``estimate``.
         """
-        state = self._own(estimate)
+        cycle = self.cycle
+        state = cycle.own(estimate)
         nothing = np.full(self.sensors.size, np.nan)
         rows = [(time, nothing) for time in (times if np.iterable(times) else [times])]
-        checked = stream.checked(rows, self.setup, state.time, self._models, "the estimate's time")
+        checked = stream.checked(rows, self.setup, state.time, cycle.models, "the estimate's time")
         return self._run(state, checked, keep_members=True)
 
-    def _checked(
-        self, observations: Iterable[tuple[float, Any]], start: float | Estimate | State | None
-    ) -> tuple[State | float | None, Iterator[tuple[float, Array]]]:
-        """Return where to start, and the rows from there on."""
-        if isinstance(start, Estimate | State):
-            state = self._own(start)
-            observations = stream.placed(observations, state.memory, self.model)
-            rows = stream.checked(observations, self.setup, None, self._models)
-            return state, stream.after(rows, state.time, self.model.dt)
-        time = None if start is None else checks.finite("start", start)
-        return time, stream.checked(observations, self.setup, time, self._models)
-
     def _run(
-        self, state: Start, rows: Rows, keep_members: bool, memory: Memory = None
+        self, state: Start, rows: Iterable[Row], keep_members: bool, memory: Memory = None
     ) -> Iterator[Estimate]:
-        for estimate in map(attrgetter("estimate"), self._windows(state, rows, memory)):
+        for estimate in map(attrgetter("estimate"), self.cycle.windows(state, rows, memory)):
             yield estimate if keep_members else replace(estimate, state=None)
-
-    def _windows(self, state: Start, rows: Rows, memory: Memory = None) -> Iterator[Window]:
-        """Forecast and analyse in turn, from a state or from the prior at some time."""
-        watch = self.setup.watch
-        for time, data in rows:
-            began = clock.perf_counter()
-            report = Report()
-            if not isinstance(state, State):
-                state = self._initial(time if state is None else state, first_data=time)
-                state = replace(state, memory=memory or {})
-            if state.unresolved is not None and np.isnan(data).all():
-                state = self._adjusted(state.widened(self.seed))  # no analysis will allow for it
-            streams = Streams(self.seed, state.window)
-            if time > state.time or self.model.dt == math.inf:
-                state, report = self.prediction(state, time, streams)
-            with watch("analysis"):
-                state, diagnostics, analysis = self.correction.analyse(state, data, streams)
-                state = self._adjusted(state)
-            with watch("estimate"):
-                state, spread = self._measured(state)
-                estimate = summarise(self.setup, self.seed, state, spread, diagnostics, report)
-            PETSc.garbage_cleanup(self.model.comm)
-            seconds = clock.perf_counter() - began
-            yield Window(replace(estimate, seconds=seconds, stage_seconds=watch.read()), analysis)
-            del analysis  # it holds the forecast, which the next window has no room for
-
-    def _initial(self, time: float, first_data: float) -> State:
-        """Draw the ensembles. All start in the full space, unless the filter has no other level."""
-        ensembles = self._drawn(time)
-        state = self._adjusted(State(time, 0, restarted(ensembles)))
-        if not self.prediction.noisy and not any(one.adds_spread for one in self.inflation):
-            arguments.check_spread(ensembles)
-        only_reduced = self.prediction.first_reduced == 0
-        forecast_is_next = first_data > time or self.model.dt == math.inf
-        if forecast_is_next or only_reduced:  # a basis is needed before the first analysis
-            state = self._measured(state)[0]
-        if only_reduced and (basis := state.basis) is not None:
-            only = state.levels[0].principal.onto(basis, basis.size, self.model.offset(time))
-            state = replace(state, levels=[Level(only)])
-        return state
-
-    def _drawn(self, time: float) -> list[Ensemble]:
-        """Start a run at ``time``, and draw every level from the prior."""
-        self.model.starts_at(time)
-        return [self._draw(number, time) for number in range(len(self.members))]
-
-    def _draw(self, level: int, time: float) -> Ensemble:
-        groups = self.setup.groups
-        size = self.members[level]
-        rngs = Streams(self.seed).generators(f"prior {level}", groups.share(size))
-        parameters = self.prediction.parameters
-        with together(groups.peers):
-            block = self.prior.mean[:, None] + self.prior.deviations(rngs)
-            block = self.model.constrain(parameters.add(block, rngs, parameters.stds), time)
-        return Ensemble(groups, size, np.ascontiguousarray(block))
-
-    def _adjusted(self, state: State) -> State:
-        return replace(state, levels=self._hooks(state.levels, state.time))
-
-    def _measured(self, state: State) -> tuple[State, Spread]:
-        state, spread = measured(self.setup, state, self.tolerance_share())
-        return self.prediction.with_first_basis(state) if state.basis is None else state, spread
 
     def _sizes(self, members: int | Sequence[int]) -> tuple[int, ...]:
         return arguments.level_sizes(members)
-
-    def _own(self, start: Estimate | State) -> State:
-        """Return the state to go on from, if it suits this filter."""
-        state = start.kept() if isinstance(start, Estimate) else start
-        arguments.check_state(state, self.setup, self.members, self.surrogate)
-        return state

@@ -43,12 +43,14 @@ class Setup(Measures):
             else:
                 origin, frame_readings = self._observe_frame(sensors, ensemble.origin, frame, time)
                 readings = origin + frame_readings @ ensemble.values
-            if (bad := np.argwhere(~np.isfinite(readings) & np.reshape(needed, (-1, 1)))).size:
+            undefined = ~np.isfinite(readings)
+            if (bad := np.argwhere(undefined & np.reshape(needed, (-1, 1)))).size:
                 raise ConvergenceError(
                     f"reading {bad[0, 0]} of member {ensemble.members[bad[0, 1]]} is not finite "
                     f"at time {time:g}"
                 )
-        readings = np.where(np.isinf(readings), np.nan, readings)
+        if undefined.any():
+            readings = np.where(undefined, np.nan, readings)
         return replace(ensemble, readings=readings, frame_readings=frame_readings)
 
     def spread(self, levels: Levels) -> Spread:

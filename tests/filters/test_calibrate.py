@@ -133,9 +133,36 @@ def test_a_stopped_calibration_goes_on_from_its_file_on_other_ranks(tmp_path):
     calls = [-1]
     resumed = build(WORLD, calls=calls).calibrate(rows, **options)
     assert_allclose([resumed.mean, resumed.std], [whole.mean, whole.std], rtol=1e-7)
-    assert len(calls) - 1 == 10 * (whole.runs - 3) and resumed.runs == whole.runs
+    assert len(calls) - 1 == 10 * (whole.runs - 2) and resumed.runs == whole.runs
     with pytest.raises(ValueError, match="other data"):
         build(WORLD).calibrate(rows[1:], **options)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "change", ["model", "prior", "unseen", "sensor", "noise", "taper", "bound"]
+)
+def test_a_stored_calibration_of_another_problem_is_refused(change, tmp_path):
+    def calibrate(change=None):
+        def step(x, t, dt):
+            return x * np.array([[0.81 if change == "model" else 0.8], [1.0]])
+
+        model = da.ArrayModel(step, 2, dt=1.0)
+        std = [0.11 if change == "prior" else 0.1, 2.0 if change == "unseen" else 1.0]
+        prior = da.priors.Gaussian(model, mean=1.0, std=std)
+        sensors = da.MatrixSensors(model, [[1.01 if change == "sensor" else 1, 0]], std=0.01)
+        options = {
+            "noise": {"model_noise": 0.1 * prior},
+            "taper": {"localisation": da.AdaptiveLocalisation()},
+            "bound": {"after_analysis": da.Bounds(lower=-100.0)},
+        }
+        enkf = da.EnKF(model, sensors, prior, members=8, **options.get(change, {}))
+        file = WORLD.bcast(tmp_path) / "calibration.h5"
+        return enkf.calibrate([(1.0, [0.85]), (2.0, [0.68])], start=0.0, checkpoint=file)
+
+    assert_allclose(calibrate().mean, calibrate().mean)
+    with pytest.raises(ValueError, match="is a calibration with another"):
+        calibrate(change)
 
 
 def test_a_calibration_of_version_1_goes_on(tmp_path):
@@ -145,7 +172,7 @@ def test_a_calibration_of_version_1_goes_on(tmp_path):
         decayed(0.2), start=0.0, checkpoint=file
     )
     mean, std = by_quadrature(decayed(0.2))
-    assert (np.abs(found.mean - mean) < std).all() and len(calls) - 1 == 5 * (found.runs - 3)
+    assert (np.abs(found.mean - mean) < std).all() and len(calls) - 1 == 5 * (found.runs - 2)
 
 
 @pytest.mark.mpi

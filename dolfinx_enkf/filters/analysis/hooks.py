@@ -44,9 +44,10 @@ class Hooks:
 
     def __init__(self, hooks: Hook | Sequence[Hook] | None, model: Dynamics) -> None:
         self._model = model
+        self.given = checks.listed(hooks)
         self._changes = [
             _clipping(hook, model) if isinstance(hook, Bounds) else _calling(hook, model)
-            for hook in checks.listed(hooks)
+            for hook in self.given
         ]
 
     def __call__(self, levels: Levels, time: float) -> Levels:

@@ -9,7 +9,9 @@ readings, and the next run shows its *defect*: the squared error of that predict
 variance. A small defect lengthens the next step, and a large one has the step made again.
 """
 
+import functools
 import math
+import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
@@ -139,13 +141,22 @@ class Calibrator:
 
     def fit(self, trial: Trial) -> Fit:
         """Compare a trial with the data."""
+        if trial not in self._fits:
+            self._fits[trial] = self._fit(trial, self._accepted(trial))
+        return self._fits[trial]
+
+    @functools.cached_property
+    def _fits(self) -> weakref.WeakKeyDictionary[Trial, Fit]:
+        return weakref.WeakKeyDictionary()
+
+    def _accepted(self, trial: Trial) -> np.ndarray:
         trials = self.trials
         noise = trials.setup.sensors.noise
         used = trials.measured
         if self.outliers is not None:
             scores = (trials.data - trial.predicted) / np.hypot(trial.predicted_std, noise.std)
             used = used & ~self.outliers(scores.ravel(), {}).reshape(used.shape)
-        return self._fit(trial, used)
+        return used
 
     def _fit(self, trial: Trial, used: np.ndarray) -> Fit:
         trials = self.trials

@@ -23,6 +23,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from dolfinx_enkf.filters.analysis.record import Analysis
+from dolfinx_enkf.filters.cycle import Row
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.filters.window import Window
 from dolfinx_enkf.parallel import Array, Groups, warn
@@ -34,7 +35,6 @@ _CHANGES = (1 / 16, 100.0)  # the least and the greatest factor on a variance in
 _WILD = 5.0  # standard deviations of χ², to which a larger one is cut
 _DAMPING = 0.1  # information that keeps a factor in place if the data say nothing of it
 
-type Row = tuple[float, Array]
 type Stepper = Callable[[State | None, Row, bool], Window]
 
 

@@ -16,7 +16,8 @@ import numpy as np
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.errors import DivergenceWarning
-from dolfinx_enkf.filters.analysis.updates import SquareRoot
+from dolfinx_enkf.filters.analysis.updates import SquareRoot, Update
+from dolfinx_enkf.filters.cycle import Row
 from dolfinx_enkf.filters.ensemble import restarted
 from dolfinx_enkf.filters.estimate import Diagnostics, Estimate, summarise
 from dolfinx_enkf.filters.forecast.segment import Report
@@ -28,7 +29,7 @@ from dolfinx_enkf.filters.inflation.hybrid import Hybrid
 from dolfinx_enkf.filters.moments import measured
 from dolfinx_enkf.filters.smoothers.calibration import Calibrator
 from dolfinx_enkf.filters.smoothers.lagged import LaggedSmoother
-from dolfinx_enkf.filters.smoothers.noise_levels import NoiseSearch, Row, Stepper
+from dolfinx_enkf.filters.smoothers.noise_levels import NoiseSearch, Stepper
 from dolfinx_enkf.filters.smoothers.result import Calibration, judged
 from dolfinx_enkf.filters.smoothers.resumable import CalibrationFile, calibrated
 from dolfinx_enkf.filters.smoothers.trial import Trials
@@ -45,13 +46,8 @@ type Start = float | Estimate | State | None
 
 _MOST_LAG = 5000  # each window updates so many estimates, so the time grows with the square
 _MOST_ROWS = 1_000_000
-_OF_THE_STATE = (
-    "spread",
-    "state",
-    "_mean",
-    "_variance",
-    "_wrapped",
-)  # an estimate's other fields stay
+# What smoothing changes in an estimate:
+_OF_THE_STATE = ("spread", "state", "_mean", "_variance", "_wrapped")
 
 
 def smooth(
@@ -59,7 +55,7 @@ def smooth(
 ) -> Iterator[Estimate]:
     """See :meth:`Filter.smooth`."""
     rows: Iterable[Row]
-    first, rows = enkf._checked(observations, start)
+    first, rows = enkf.cycle.checked(observations, start)
     if lag is None:
         rows = _all(rows, _MOST_LAG, "give a lag")
         lag = max(len(rows) - 1, 0)
@@ -69,17 +65,18 @@ def smooth(
     check_lag(enkf.setup, enkf.members, checks.whole("lag", lag, 0, _MOST_LAG))
 
     def summary(state: State, filtered: Estimate) -> Estimate:
-        new = _estimate(enkf, enkf._adjusted(state), filtered)
+        new = _estimate(enkf, enkf.cycle.adjusted(state), filtered)
         return replace(filtered, **{name: getattr(new, name) for name in _OF_THE_STATE})
 
     smoother = LaggedSmoother(enkf.setup, lag, enkf.recentre, summary, _chance(enkf))
-    return smoother(enkf._windows(first, rows, origin_of(observations)))
+    return smoother(enkf.cycle.windows(first, rows, origin_of(observations)))
 
 
 def calibrate(
     enkf: "Filter",
     observations: Iterable[Any],
     start: Start,
+    analysis: Update | None,
     fit_noise: bool,
     checkpoint: str | os.PathLike[str] | None,
     progress: str | None,
@@ -88,7 +85,7 @@ def calibrate(
     began = clock.perf_counter()
     setup = enkf.setup
     style = _style(enkf, progress)
-    first, stream = enkf._checked(observations, start)
+    first, stream = enkf.cycle.checked(observations, start)
     times, data = _table(_all(stream, _MOST_ROWS, "thin it"))
     taper = enkf.correction.taper
     check_record(setup, enkf.members, np.isfinite(data), localised=taper is not None)
@@ -98,21 +95,21 @@ def calibrate(
         prior = State(first.time, 0, restarted(whole))
     else:
         time = float(times[0]) if first is None else first
-        prior = enkf._adjusted(State(time, 0, restarted(enkf._drawn(time))))
+        prior = enkf.cycle.adjusted(State(time, 0, restarted(enkf.cycle.drawn(time))))
     arguments.check_spread([level.principal for level in prior.levels])
 
     def measure(state: State) -> State:
-        return enkf._measured(state)[0]
+        return enkf.cycle.measured(state)[0]
 
     rotate = max(enkf.members) <= SquareRoot.MOST_ROTATED
     calibrator = Calibrator(
         trials=Trials(
             setup, enkf.prediction, measure, enkf.recentre_forecast, times, data, enkf.seed
         ),
-        update=enkf._chosen_analysis or SquareRoot(rotate=rotate),
+        update=analysis or SquareRoot(rotate=rotate),
         perturbation=enkf.perturbation,
         recentre=enkf.recentre,
-        adjust=enkf._adjusted,
+        adjust=enkf.cycle.adjusted,
         taper=taper,
         outliers=enkf.outliers,
         fit_noise=checks.flag("fit_noise", fit_noise),
@@ -121,9 +118,9 @@ def calibrate(
     if checkpoint is not None:
         settings = [type(enkf).__name__, enkf.members, enkf.seed, fit_noise, prior.time]
         identity = [*settings, enkf.sensors.std, times - prior.time, data]
-        file = CalibrationFile(
-            Path(checkpoint), RowOrder(enkf.model, setup.groups), enkf.members, identity
-        )
+        parts = [calibrator.update, enkf.localisation, enkf.outliers, *enkf.cycle.hooks.given]
+        order = RowOrder(enkf.model, setup.groups)
+        file = CalibrationFile(Path(checkpoint), order, enkf.members, identity, _described(parts))
     last = calibrated(calibrator, prior, file, style)
 
     factor = 1 / math.sqrt(last.weight) if fit_noise else 1.0
@@ -152,7 +149,7 @@ def fit_noise[F: "Filter"](
 ) -> F:
     """See :meth:`Filter.fit_noise`."""
     style = _style(enkf, progress)
-    first, stream = enkf._checked(observations, start)
+    first, stream = enkf.cycle.checked(observations, start)
     rows = _all(stream, _MOST_ROWS, "give a part of it")
     _table(rows)
     terms = enkf.model_noise.terms if enkf.model_noise else []
@@ -179,7 +176,7 @@ def fit_noise[F: "Filter"](
         blind.correction = replace(one.correction, outliers=None)
 
         def step(state: State | None, row: Row, reject: bool) -> Window:
-            return next((one if reject else blind)._windows(state or first, [row]))
+            return next((one if reject else blind).cycle.windows(state or first, [row]))
 
         return step
 
@@ -226,6 +223,16 @@ def _table(rows: list[Row]) -> tuple[Array, Array]:
     return np.array([time for time, _ in rows]), np.array([values for _, values in rows])
 
 
+def _described(options: Iterable[Any]) -> str:
+    """Name some options, with the numbers that they hold."""
+
+    def numbers(option: Any) -> dict[str, float]:
+        held = getattr(option, "__dict__", {})
+        return {name: float(x) for name, x in sorted(held.items()) if isinstance(x, int | float)}
+
+    return " ".join(f"{type(one).__name__}{numbers(one)}" for one in options if one is not None)
+
+
 def _style(enkf: "Filter", asked: str | None) -> str:
     style = enkf.setup.groups.agreed(lambda: choose_style(asked))
     return style if enkf.comm.rank == 0 else "off"
@@ -244,7 +251,7 @@ def _estimate(enkf: "Filter", state: State, like: Diagnostics) -> Estimate:
 def _at_start(enkf: "Filter", state: State, diagnostics: Diagnostics) -> Estimate:
     """Return an estimate that a forecast can go on from. A steady state is solved for first."""
     if enkf.model.dt == math.inf:
-        state = enkf._measured(state)[0]
+        state = enkf.cycle.measured(state)[0]
         state, _ = enkf.prediction.without_noise()(state, state.time, Streams(enkf.seed))
         state = replace(state, levels=enkf.recentre_forecast(state.levels))
-    return _estimate(enkf, enkf._measured(replace(state, window=1))[0], diagnostics)
+    return _estimate(enkf, enkf.cycle.measured(replace(state, window=1))[0], diagnostics)
