@@ -91,6 +91,11 @@ class Dynamics(ABC):
         """The likely cause of the last member's failure, if the model has found one."""
         return None
 
+    @property
+    def factorises(self) -> bool:
+        """Whether matrices of the state's size may be factorised. If not, priors iterate too."""
+        return self.weak_form is None or self.weak_form.options.direct
+
     def starts_at(self, time: float) -> None:  # noqa: B027
         """Note that a run starts at ``time``, so that its data may be undefined before."""
 

@@ -5,7 +5,16 @@ ranks that share one mesh; the groups share out the members.
 """
 
 from dolfinx_enkf.parallel.failure import abort_on_uncaught_error, together, warn
-from dolfinx_enkf.parallel.groups import Array, Groups, Indices, on_first, split, total, unlimited
+from dolfinx_enkf.parallel.groups import (
+    Array,
+    Groups,
+    Indices,
+    on_first,
+    shares,
+    split,
+    total,
+    unlimited,
+)
 from dolfinx_enkf.parallel.halo import Halo
 from dolfinx_enkf.parallel.streams import Streams
 
@@ -17,6 +26,7 @@ __all__ = [
     "Streams",
     "abort_on_uncaught_error",
     "on_first",
+    "shares",
     "split",
     "together",
     "total",

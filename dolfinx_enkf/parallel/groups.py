@@ -54,6 +54,11 @@ def on_first(comm: MPI.Comm, values: Array) -> Array:
     return values
 
 
+def shares(count: int, takers: int) -> Indices:
+    """Return where each taker's share of ``count`` items starts, and where the last ends."""
+    return -(-np.arange(takers + 1) * count // takers)
+
+
 class Groups:
     """The ranks of a filter, as a grid of groups (members) by ranks in a group (rows).
 
@@ -84,7 +89,7 @@ class Groups:
 
     def bounds(self, count: int) -> Indices:
         """Return where each group's share of ``count`` items starts, and where the last ends."""
-        return -(-np.arange(self.peers.size + 1) * count // self.peers.size)
+        return shares(count, self.peers.size)
 
     def share(self, count: int) -> range:
         """Return this group's share of ``count`` items. It may be empty."""

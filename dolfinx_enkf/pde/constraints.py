@@ -1,6 +1,7 @@
 """Keep states consistent with the boundary conditions and the algebraic equations."""
 
 import functools
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -17,6 +18,8 @@ from dolfinx_enkf.pde.solvers.nonlinear import BlockSolver
 from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.solvers.system import System
 from dolfinx_enkf.pde.state import mass_matrix
+
+logger = logging.getLogger("dolfinx_enkf")
 
 _BATCH = 48
 
@@ -35,9 +38,15 @@ class Constraints:
     A *slaved* field solves its own equation. A *multiplier* is what makes the time derivative
     satisfy the multiplier's equation; projecting onto that equation uses the same saddle-point
     matrix. ``changes=True`` treats columns as differences of states, which needs linear equations.
+
+    Args:
+        problem: The equations.
+        options: Those of the steps. An iterative solver among them serves here too.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self._options = Options(None if options.direct else options.linear)
+        self._solvers: dict[str, BlockSolver] = {}
         self._problem = problem
         self._layout = problem.layout
         self._residual = problem.residual
@@ -189,7 +198,7 @@ class Constraints:
             return self._residual.jacobian(self._still(x, data), 1.0)
 
         system = _Equations(self._at_rest(parameters, changes), jacobian)
-        self._solve(self._slave_solver, system, u, parameters, count)
+        self._solve("slaves", system, u, parameters, count)
 
     def _project(self, state: list[Array], count: int, changes: bool) -> None:
         """Solve ``M (u - u0) + Bᵀ p = 0`` with the multipliers' equations."""
@@ -203,9 +212,9 @@ class Constraints:
             out[self._multiplier] = at_rest(x, data[1:], count)[self._multiplier]
             return out
 
-        solver = self._saddle_solver if self._plain_mass is None else self._projection_solver
+        kind = "saddle" if self._plain_mass is None else "projection"
         system = _Equations(residual, lambda *_: matrix)
-        self._solve(solver, system, u, [u.copy(), *parameters], count)
+        self._solve(kind, system, u, [u.copy(), *parameters], count)
         u[self._multiplier] = 0.0
 
     def _solve_multipliers(
@@ -226,7 +235,7 @@ class Constraints:
             return self._saddle(data[0], data[1:])
 
         x = blocks.zeros(*u.shape)
-        self._solve(self._saddle_solver, _Equations(residual, jacobian), x, [u, *parameters], count)
+        self._solve("saddle", _Equations(residual, jacobian), x, [u, *parameters], count)
         u += multiplier * x
 
     def _saddle(
@@ -248,22 +257,18 @@ class Constraints:
         self._saddle_cache = key, blocks.compact(blocks.scaled(mass, d, d) + couplings)
         return self._saddle_cache[1]
 
-    @functools.cached_property
-    def _slave_solver(self) -> BlockSolver:
-        return self._problem.solver(self._problem.structure.slaved, Options(), rough=False)
-
-    @functools.cached_property
-    def _saddle_solver(self) -> BlockSolver:
-        return self._problem.solver(~self._problem.structure.slaved, Options(), rough=False)
-
-    @functools.cached_property
-    def _projection_solver(self) -> BlockSolver:
-        return self._problem.solver(~self._problem.structure.slaved, Options(), rough=False)
+    def _solver(self, kind: str) -> BlockSolver:
+        """Return the solver for one kind of system, which keeps that system's Jacobian."""
+        if kind not in self._solvers:
+            fields = self._problem.structure.slaved == (kind == "slaves")
+            self._solvers[kind] = self._problem.solver(fields, self._options, rough=False)
+        return self._solvers[kind]
 
     def _solve(
-        self, solver: BlockSolver, system: System, x: Array, data: Sequence[Array], count: int
+        self, kind: str, system: System, x: Array, data: Sequence[Array], count: int
     ) -> None:
         """Solve in place. A member that was already lost stays NaN, and raises no error."""
+        solver = self._solver(kind)
         guess = x.copy()
         with np.errstate(all="ignore"):
             failed = solver.solve(system, x, data, count, lambda: guess)
@@ -271,12 +276,20 @@ class Constraints:
             return
         bad = sum(~np.isfinite(array[:, :count]).all(axis=0) for array in (guess, *data))
         x[:, np.flatnonzero(failed)] = np.nan
-        if (unexplained := np.flatnonzero(failed & (total(self._layout.comm, bad) == 0))).size:
-            start, *own = (blocks.padded(array[:, unexplained[:1]]) for array in (guess, *data))
-            cause = solver.why_unsolvable(system, start, own) or (
-                "check that they determine their fields, and that the elements are stable for them"
-            )
-            raise ConvergenceError(
-                f"the algebraic equations could not be solved: {cause}. If they are nonlinear, "
-                "put a first guess in u before building the model"
-            )
+        if not (unexplained := np.flatnonzero(failed & (total(self._layout.comm, bad) == 0))).size:
+            return
+        if not self._options.direct:  # the user's solver was chosen for the steps
+            if self._layout.comm.rank == 0:
+                logger.warning("The algebraic equations are factorised, as iteration failed.")
+            self._options = Options()
+            self._solvers.clear()
+            x[...] = guess
+            return self._solve(kind, system, x, data, count)
+        start, *own = (blocks.padded(array[:, unexplained[:1]]) for array in (guess, *data))
+        cause = solver.why_unsolvable(system, start, own) or (
+            "check that they determine their fields, and that the elements are stable for them"
+        )
+        raise ConvergenceError(
+            f"the algebraic equations could not be solved: {cause}. If they are nonlinear, "
+            "put a first guess in u before building the model"
+        )

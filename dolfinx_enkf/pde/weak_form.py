@@ -40,8 +40,8 @@ class WeakForm:
         divisible: bool,
     ) -> None:
         self.problem = problem = Problem(residual, on_mesh)
-        self.constraints = Constraints(problem)
         self.options = Options(petsc_options)
+        self.constraints = Constraints(problem, self.options)
         self.stepper = Stepper(
             problem, self.options, self.constraints.complete, divisible=divisible
         )

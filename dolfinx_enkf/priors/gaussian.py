@@ -44,7 +44,8 @@ class _FieldPrior(Prior):
                 ties_left -= len(ties) if ties is not None and not level else 0
                 amplitude = _amplitude(name, value, space)[: halo.owned, None]
                 places = np.searchsorted(layout.rows[level], rows[: halo.owned])
-                random = RandomField(space, boundary.fixed[rows], size, ties)
+                fixed = boundary.fixed[rows]
+                random = RandomField(space, fixed, size, ties, direct=model.factorises)
                 self._fields.append((layout.slices[level].start + places, amplitude, random))
         self.has_covariance = not (on_mesh.structure.multiplier.any() or ties_left)
 

@@ -24,7 +24,9 @@ class ParameterNoise:
             if parameter.is_field:
                 space = parameter.coefficient.function_space
                 free = np.zeros(len(parameter.coefficient.x.array), dtype=bool)
-                self._fields[number] = RandomField(space, free, parameter.length)
+                self._fields[number] = RandomField(
+                    space, free, parameter.length, direct=model.factorises
+                )
         self.stds = [parameter.std for parameter in self._parameters]
         self.drifts = [parameter.drift for parameter in self._parameters]
 

@@ -24,7 +24,7 @@ class Prior(ABC):
         mean: A state, a number, or ``None`` for zero. On a mesh, also a function of coordinates.
 
     Attributes:
-        mean: The mean, as a column of a block.
+        mean: The mean, with an entry for each row of a block.
         has_covariance: Whether :meth:`covariance` is implemented.
 
     Example:

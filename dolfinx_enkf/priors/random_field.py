@@ -23,6 +23,7 @@ from dolfinx_enkf.pde.solvers.linear import (
     halo_of,
     local_size,
 )
+from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.solvers.ties import Ties, linear_solver
 
 _BATCH = 24
@@ -42,6 +43,7 @@ class RandomField:
         length: ``None`` gives the inverse stiffness matrix as the covariance. A number gives a
             Matérn field of about unit variance with that correlation length.
         ties: Those among its rows, as on a periodic domain.
+        direct: Whether to factorise ``A``, or to iterate.
     """
 
     def __init__(
@@ -50,6 +52,8 @@ class RandomField:
         fixed: np.ndarray,
         length: float | None,
         ties: Ties | None = None,
+        *,
+        direct: bool,
     ) -> None:
         mesh = space.mesh
         self._target = halo_of(space)
@@ -71,7 +75,8 @@ class RandomField:
         )
         self._mass = None if length is None else blocks.compact(roots[0].square())
         self._roots = [(blocks.compact(root.matrix.T), root.width) for root in roots]
-        self._solve = linear_solver(blocks.compact(operator), self._halo, ~fixed, ties)
+        options = Options.definite("a random field", direct=direct)
+        self._solve = linear_solver(blocks.compact(operator), self._halo, ~fixed, ties, options)
 
     def sample(self, rngs: Sequence[np.random.Generator]) -> Array:
         """Return the owned rows of one field for each generator."""
@@ -82,7 +87,10 @@ class RandomField:
                 shape = self._all_cells, width
                 noise = np.array([rng.standard_normal(shape)[self._cells] for rng in rngs[part]])
                 load += blocks.multiply(root, noise.reshape(len(noise), root.shape[1]).T)
-            fields[:, part] = self._deliver(self._solve(blocks.padded(load)))[:, : load.shape[1]]
+            count = load.shape[1]
+            fields[:, part] = self._deliver(self._solve(blocks.padded(load), count=count))[
+                :, :count
+            ]
         return fields
 
     def covariance(self, owned: Array) -> Array:
@@ -92,10 +100,11 @@ class RandomField:
             load = np.pad(load, ((0, self._halo.size - self._halo.owned), (0, 0)))
         else:
             load = self._transfer.T @ load
-        solution = self._solve(blocks.padded(load))
+        count = owned.shape[1]
+        solution = self._solve(blocks.padded(load), count=count)
         if self._mass is not None:
-            solution = self._solve(blocks.multiply(self._mass, solution))
-        return self._deliver(solution)[:, : owned.shape[1]]
+            solution = self._solve(blocks.multiply(self._mass, solution), count=count)
+        return self._deliver(solution)[:, :count]
 
     def _deliver(self, solution: Array) -> Array:
         if self._transfer is None:

@@ -12,6 +12,7 @@ from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array, Halo, total
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.solvers.linear import BlockSolve
+from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.reduction.interpolation import interpolation
 from dolfinx_enkf.reduction.surrogates import Surrogate, Training
 
@@ -105,7 +106,9 @@ class Transfer:
         size = self._coarse_halo.size
         normal = self._weighted @ self._up
         normal += sparse.diags_array(np.pad(anchor, (0, size - len(anchor))))
-        self._solve = BlockSolve(blocks.compact(normal), self._coarse_halo, np.ones(size, bool))
+        options = Options.definite("the fit to the coarse mesh", direct=coarse.factorises)
+        free = np.ones(size, bool)
+        self._solve = BlockSolve(blocks.compact(normal), self._coarse_halo, free, options)
 
     def down(self, block: Array, time: float | None = None) -> Array:
         """Return coarse states at a time or, with no time, coarse changes of state."""

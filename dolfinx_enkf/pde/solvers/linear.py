@@ -13,8 +13,10 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
+from dolfinx_enkf.errors import ConvergenceError
 from dolfinx_enkf.parallel import Array, Halo, Indices
 from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.solvers.gathered import MOST_ENTRIES, GatheredLU
 from dolfinx_enkf.pde.solvers.lu import BlockLU
 from dolfinx_enkf.pde.solvers.options import Options
 
@@ -97,8 +99,8 @@ def with_fixed_rows(matrix: sparse.csr_array, halo: Halo, free: np.ndarray) -> s
 class BlockSolve:
     """Solves with one matrix for a block of right-hand sides.
 
-    On one rank, unless ``options`` choose a linear solver, this is :class:`BlockLU`. Otherwise it
-    is a PETSc KSP, with one preconditioner for all the members.
+    Unless ``options`` choose a linear solver, or the matrix is large and spread over ranks, this
+    is :class:`BlockLU`. Otherwise it is a PETSc KSP, with one preconditioner for all the members.
 
     Args:
         matrix: A local matrix.
@@ -129,11 +131,14 @@ class BlockSolve:
         self._halo = halo
         self._free = free[: halo.owned, None]
         self._options = options = options or Options()
-        self._lu = None
+        self._lu: BlockLU | GatheredLU | None = None
         self.rough = rough
         self.keeps_input = halo.comm.size == 1
         if halo.comm.size == 1 and not options.linear:
             self._lu = BlockLU(matrix, free, rough=rough, fields=fields)
+        elif not options.linear and halo.comm.allreduce(matrix.nnz) <= MOST_ENTRIES:
+            self._lu = GatheredLU(matrix, halo, free, rough=rough, fields=fields)
+        if self._lu is not None:
             self.cost = self._lu.fill
             return
         PETSc.garbage_cleanup(halo.comm)  # earlier solvers hold factors and communicators
@@ -182,9 +187,14 @@ class BlockSolve:
                 b, x = (dense(halo.comm, array) for array in (rhs[:, part], 0 * rhs[:, part]))
                 self._ksp.matSolve(b, x)
                 out[: halo.owned, part] = x.getDenseArray()
-                broken[part] |= self._ksp.getConvergedReason() < 0
                 b.destroy()
                 x.destroy()
+                if (reason := self._ksp.getConvergedReason()) < 0 and self._options.purpose:
+                    raise ConvergenceError(
+                        f"{self.description} did not converge for {self._options.purpose} (reason "
+                        f"{reason}). A direct solver in the model's petsc_options serves there too"
+                    )
+                broken[part] |= reason < 0
         out[:, np.flatnonzero(broken)] = np.nan
         out[:, count:] = out[:, count - 1 : count]
         return halo.forward(out)

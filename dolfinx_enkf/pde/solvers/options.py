@@ -10,6 +10,7 @@ from petsc4py import PETSc
 _PREFIXES = (f"enkf{number}_" for number in itertools.count())
 # We check convergence ourselves, and can then name the member.
 _OURS = ("snes_error_if_not_converged", "ksp_error_if_not_converged")
+_MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-11}
 
 
 class Options:
@@ -18,12 +19,19 @@ class Options:
     Attributes:
         given: The options.
         unread: The names that no solver has asked for so far.
+        purpose: What is solved for, if a solve that does not converge is to raise an error.
     """
 
-    def __init__(self, given: Mapping[str, Any] | None = None) -> None:
+    def __init__(self, given: Mapping[str, Any] | None = None, purpose: str | None = None) -> None:
+        self.purpose = purpose
         named = {name.lstrip("-"): value for name, value in (given or {}).items()}
         self.given = {name: value for name, value in named.items() if name not in _OURS}
         self.unread = set(self.given)
+
+    @classmethod
+    def definite(cls, purpose: str, *, direct: bool) -> "Options":
+        """Return those for a symmetric positive definite matrix of our own."""
+        return cls(None if direct else _MULTIGRID, purpose)
 
     @property
     def linear(self) -> dict[str, Any]:

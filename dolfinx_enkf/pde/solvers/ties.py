@@ -99,12 +99,12 @@ def linear_solver(
     free: np.ndarray,
     ties: Ties | None,
     options: Options | None = None,
-) -> Callable[[Array], Array]:
+) -> Callable[..., Array]:
     """Return a :class:`BlockSolve` whose solutions keep any ties."""
     if ties is None:
         return BlockSolve(matrix, halo, free, options)
     solve = BlockSolve(ties.reduced(matrix), ties.halo, ties.free(free), options)
-    return lambda block: ties.spread(solve(ties.folded(block)))
+    return lambda block, count=None: ties.spread(solve(ties.folded(block), count=count))
 
 
 class TiedSolver(BlockSolver):
