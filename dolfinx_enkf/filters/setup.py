@@ -38,7 +38,7 @@ class Setup(Measures):
         with together(self.groups.peers):
             if frame is None and sensors.matrix is not None:
                 readings = sensors.observe(ensemble.values, time)
-            elif frame is None or not sensors.linear or ensemble.size <= frame.shape[1]:
+            elif frame is None or not sensors.linear or _lifting_is_cheaper(sensors, ensemble):
                 readings = np.hstack([sensors.observe(block, time) for block in ensemble.batches()])
             else:
                 origin, frame_readings = self._observe_frame(sensors, ensemble.origin, frame, time)
@@ -76,3 +76,8 @@ class Setup(Measures):
         # Columns as large as the offset, so that the difference keeps its digits.
         scale = 1 + np.sqrt(self.model.comm.allreduce(np.vdot(offset, offset)))
         return origin, (sensors.observe(offset + scale * frame, time) - origin) / scale
+
+
+def _lifting_is_cheaper(sensors: Sensors, ensemble: Ensemble) -> bool:
+    """Tell whether to observe a reduced ensemble's states, and not the columns of its frame."""
+    return sensors.matrix is None and ensemble.size <= len(ensemble.values)

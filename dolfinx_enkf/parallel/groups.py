@@ -119,6 +119,12 @@ class Groups:
                 result = compute()
         return cast(T, result if self.world.size == 1 else unlimited(self.world).bcast(result))
 
+    def joined[T](self, items: list[T]) -> list[T]:
+        """Join every group's list."""
+        if self.peers.size == 1:
+            return items
+        return [item for some in unlimited(self.peers).allgather(items) for item in some]
+
     def gather(self, block: Array) -> Array:
         """Join every group's columns. Meant for bases and small arrays, not for ensembles."""
         return block if self.peers.size == 1 else self.stack(block.T).T

@@ -22,6 +22,7 @@ from dolfinx_enkf.reduction.bases.pod import pod
 from dolfinx_enkf.reduction.galerkin.equations import Galerkin
 from dolfinx_enkf.reduction.galerkin.forecast import PROBES, ReducedForecast
 from dolfinx_enkf.reduction.galerkin.frame import Frame
+from dolfinx_enkf.reduction.galerkin.linear_step import Inverse
 from dolfinx_enkf.stages import Stopwatch
 
 WORLD = MPI.COMM_WORLD
@@ -289,3 +290,14 @@ def test_control_members_far_from_the_rest_stay_within_the_tolerance():
     control = np.concatenate(frame.groups.peers.allgather(path[:, :, -count:]), axis=2)
     assert model.method == "linear"
     assert worst_error(control, exact[:, :, 1:9]) <= 1e-9
+
+
+@pytest.mark.parametrize("size", [1, 7, 320])
+@pytest.mark.parametrize("members", [0, 5])
+def test_a_step_s_inverse_solves_its_equations(size, members):
+    rng = np.random.default_rng(size)
+    matrix, block = rng.normal(size=(size, size)), rng.normal(size=(size, members))
+    given = block.copy()
+    np.testing.assert_allclose(matrix @ (Inverse(matrix.copy()) @ block), given, atol=1e-9)
+    assert np.array_equal(block, given)
+    assert np.isnan(Inverse(0 * matrix) @ block).all()

@@ -208,15 +208,22 @@ def _gram(x: Array, mx: Array) -> Array:
 def pod_of_coordinates(
     factor: Array, groups: Groups, tolerance: float, count: int
 ) -> Decomposition:
-    """Decompose ``count`` snapshots in reduced coordinates, from columns that every rank has."""
+    """Decompose ``count`` snapshots in reduced coordinates, from columns that every rank has.
+
+    They are few enough for a singular value decomposition, which needs no second pass.
+    """
 
     def decompose() -> Decomposition:
         x = np.linalg.qr(factor.T, mode="r").T if factor.shape[1] > 2 * len(factor) > 0 else factor
-        found = _Modes(Groups(MPI.COMM_SELF, MPI.COMM_SELF), len(x))
-        found.add_modes(x, x, max(tolerance * count, _ROUND_OFF * float(np.vdot(x, x))))
-        return Decomposition(found.modes, found.energies / count, found.lost / count)
+        try:
+            _, values, modes = linalg.svd(x.T, full_matrices=False)
+        except np.linalg.LinAlgError:  # divide and conquer fails, very rarely
+            _, values, modes = linalg.svd(x.T, full_matrices=False, lapack_driver="gesvd")
+        whole = Decomposition(_signed(modes).T, values**2 / max(count, 1), 0.0)
+        size = whole.size_for(max(tolerance, _ROUND_OFF * whole.energies.sum()))
+        lost = float(whole.energies[size:].sum())
+        return Decomposition(whole.modes[:, :size], whole.energies[:size], lost)
 
-    count = max(count, 1)
     return groups.agreed(decompose)
 
 
@@ -270,6 +277,11 @@ def _eigenpairs(matrix: Array) -> tuple[Array, Array]:
         vectors[i] = vector.array_r
     for item in (solver, vector, operator):
         item.destroy()
-    # Fixing the signs makes the modes, not only their span, the same on any number of ranks.
-    signs = np.sign(vectors[np.arange(size), np.abs(vectors).argmax(axis=1)])
-    return values, vectors.T * signs
+    return values, _signed(vectors).T
+
+
+def _signed(rows: Array) -> Array:
+    """Fix the signs, so that the modes, not only their span, are alike on any number of ranks."""
+    if rows.size:
+        rows *= np.sign(rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)])[:, None]
+    return rows

@@ -24,12 +24,14 @@ from dolfinx_enkf.parallel import Array, Groups, Indices, together, total
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.solvers.anderson import Anderson
 from dolfinx_enkf.reduction.galerkin.frame import Frame
+from dolfinx_enkf.reduction.galerkin.linear_step import Inverse, LinearStep, thinned
 from dolfinx_enkf.reduction.galerkin.projected import Expansion, Point, ProjectedTerm
 from dolfinx_enkf.reduction.galerkin.spaces import spaces_for
 
 _ITERATIONS = 25
 _KNOTS = 3  # Jacobians to interpolate ...
 _STEPS_PER_KNOT = 6  # ... or one for so many steps, if that is more
+_ORTHONORMAL = 1e-11  # the round-off in a basis's own Gram matrix
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class Galerkin:
     Attributes:
         spaces: The trial and test modes, in whose coordinates paths are given.
         guide: Those coordinates at each time.
-        inverses: ``S⁻¹`` at each step. It and the rest are set by :meth:`expand_about`.
+        linear: Each step's linear equations. They and the rest are set by :meth:`expand_about`.
         exact: The remainder as integrated over the whole mesh, or ``None`` if the model is linear.
     """
 
@@ -76,12 +78,15 @@ class Galerkin:
         self._inputs = problem.scheme.inputs(frame.step)
         self._ends = problem.scheme.end(frame.step)
         # How far an error of the stage moves the end of its step, beside that of the theta method:
-        moved = spaces.measured(np.vstack([x * np.eye(self.size) for x in self._ends[:, 0]]))
-        self._gain = 1.0 if problem.scheme.levels == 1 else float(np.linalg.norm(moved, 2))
+        self._gain = 1.0
+        if problem.scheme.levels > 1:
+            moved = spaces.measured(np.vstack([x * np.eye(self.size) for x in self._ends[:, 0]]))
+            self._gain = float(np.linalg.norm(moved, 2))
         self._rows = np.flatnonzero(spaces.test.any(axis=1))
         self._alone = Groups(frame.model.comm, frame.model.comm)
         self._projections: dict[int, tuple[sparse.csr_array, Array]] = {}
-        self._inverted: tuple[list[Array], Array] | None = None  # a linear model's steps share it
+        # A linear model's steps share their matrices:
+        self._matrices: tuple[list[Array], Inverse, Array] | None = None
         self.exact: Remainder | None = None
         if problem.autonomous:  # so every group needs the same matrices
             for slot in range(problem.scheme.slots):
@@ -104,7 +109,6 @@ class Galerkin:
 
     def expand_about(self, guide: Array, *, interpolate: bool = False) -> None:
         """Build each step's linear model about ``guide``, which is like :attr:`guide`."""
-        size = self.size
         self.guide = guide
         self._knots = _knots(self.steps) if interpolate else np.arange(self.steps)
         self._stages = self._stage_of(guide[:-1].T, guide[1:].T).T
@@ -114,12 +118,9 @@ class Galerkin:
         if self.problem.residual.nonlinear is not None:
             term = self.exact.term if self.exact else self._term(None)
             self.exact = self._expanded(term, self.groups)
-        built = np.empty((len(self._own_steps), size, size + guide.shape[1] + 1))
         with together(self.groups.peers), np.errstate(all="ignore"):
-            for out, step in zip(built, self._own_steps, strict=True):
-                out[...] = self._linear_step(step)
-        built = self.groups.stack(built)
-        self.inverses, self._memories, self._drifts = np.split(built, [size, -1], axis=2)
+            mine = [self._linear_step(step) for step in self._own_steps]
+        self.linear = self.groups.joined(mine)
 
     def sampled(self, rule: tuple[Indices, Array]) -> Remainder:
         """Return the remainder as integrated over the weighted entities of ``rule``."""
@@ -137,7 +138,7 @@ class Galerkin:
         corrections = [np.zeros((self.size, start.shape[1]))] * 2
         with np.errstate(all="ignore"):
             for step, (old, new) in enumerate(pairwise(path)):
-                stage = self._memories[step] @ old + self._drifts[step]
+                stage = self.linear[step](old)
                 if remainder is not None and start.shape[1]:
                     guess = corrections[1] if step < 2 else 2 * corrections[1] - corrections[0]
                     solved = self._solve(step, remainder, old, stage, stage + guess)
@@ -182,9 +183,9 @@ class Galerkin:
         with np.errstate(all="ignore"):
             with together(self.groups.peers):
                 for defect, step in zip(defects, self._own_steps, strict=True):
-                    defect[...] = self.inverses[step] @ missed(step)
-            for memory, defect in zip(self._memories, self.groups.stack(defects), strict=True):
-                error = self._end(memory @ error + defect, error)
+                    defect[...] = missed(step)
+            for linear, defect in zip(self.linear, self.groups.stack(defects), strict=True):
+                error = self._end(linear(error, defect), error)
                 felt = self.spaces.measured(error)
                 worst = np.maximum(worst, np.vdot(felt, felt) / members)
         return float(np.nan_to_num(worst, nan=np.inf, posinf=np.inf))
@@ -192,10 +193,7 @@ class Galerkin:
     def _combined(self, weights: Array, stage: Array, old: Array) -> list[Array]:
         """Apply some of the scheme's weights to a stage and to the levels before it."""
         terms = [stage, *np.split(old, weights.shape[1] - 1)]
-        return [
-            functools.reduce(np.add, (w * x for w, x in zip(row, terms, strict=True) if w))
-            for row in weights
-        ]
+        return [_weighted(row, terms) for row in weights]
 
     def _end(self, stage: Array, old: Array) -> Array:
         levels = self._combined(self._ends, stage, old)
@@ -230,8 +228,7 @@ class Galerkin:
         slopes = (dict(zip(term.slots, by_slot, strict=True)) for by_slot in derivatives)
         return Remainder(term, list(map(Expansion, values, slopes)))
 
-    def _linear_step(self, step: int) -> Array:
-        """Return ``S⁻¹``, ``S⁻¹ M`` and ``-S⁻¹ R̄``, side by side."""
+    def _linear_step(self, step: int) -> LinearStep:
         residual = self.problem.residual
         spaces = self.spaces
         point = self._go_to(step)
@@ -245,26 +242,31 @@ class Galerkin:
             value = value + expansion.value
             for slot, slope in expansion.slopes.items():
                 slopes[slot] = slopes[slot] + slope
-        if self._inverted is None or not all(map(operator.is_, self._inverted[0], slopes)):
-            self._inverted = slopes, self._invert(slopes)
-        both = self._inverted[1]
-        return np.hstack([both, -both[:, : self.size] @ value])
-
-    def _invert(self, slopes: Sequence[Array]) -> Array:
-        by_stage, *by_levels = np.tensordot(self._inputs.T, slopes, axes=1)
-        by_levels[0] -= self.spaces.at_rest
-        try:
-            inverse = np.linalg.inv(by_stage + self.spaces.at_rest)
-        except np.linalg.LinAlgError:  # its members become NaN, and take full-order steps instead
-            inverse = np.full(by_stage.shape, np.nan)
-        return np.hstack([inverse, -inverse @ np.hstack(by_levels)])
+        if self._matrices is None or not all(map(operator.is_, self._matrices[0], slopes)):
+            by_stage, *by_levels = (_weighted(column, slopes) for column in self._inputs.T)
+            by_stage += spaces.at_rest
+            by_levels[0] -= spaces.at_rest
+            self._matrices = slopes, Inverse(by_stage), -thinned(np.hstack(by_levels))
+        return LinearStep(*self._matrices[1:], -value)
 
     def _projected(self, slot: int, groups: Groups) -> Array:
         matrix = self.problem.residual.linear[slot]()
         if slot not in self._projections or self._projections[slot][0] is not matrix:
             rows = self._rows[groups.part(len(self._rows))]
-            image = blocks.multiply(matrix[rows], self.spaces.trial[0])
-            self._projections[slot] = matrix, total(groups.world, self.spaces.test[rows].T @ image)
+            part = matrix[rows]
+            test = self.spaces.test[rows]
+
+            def project(columns: Array) -> Array:
+                return total(groups.world, test.T @ blocks.multiply(part, columns))
+
+            # On modes that are orthonormal in it, a mass matrix is a multiple of the identity.
+            probe = np.random.default_rng(0).standard_normal((self.size, 1))
+            image = project(self.spaces.trial[0] @ probe)
+            factor = np.vdot(probe, image) / np.vdot(probe, probe)
+            plain = np.linalg.norm(image - factor * probe) <= _ORTHONORMAL * np.linalg.norm(image)
+            plain = groups.world.bcast(plain)
+            projected = factor * np.eye(self.size) if plain else project(self.spaces.trial[0])
+            self._projections[slot] = matrix, projected
         return self._projections[slot][1]
 
     def _solve(self, step: int, remainder: Remainder, old: Array, linear: Array, x: Array) -> Array:
@@ -281,7 +283,7 @@ class Galerkin:
             change = x[:, active]
             update = np.zeros(x.shape)
             rest = remainder(step, point, self._combined(self._inputs, change, old[:, active]))
-            update[:, active] = change - linear[:, active] + self.inverses[step] @ rest
+            update[:, active] = change - linear[:, active] + self.linear[step].inverse @ rest
             sizes = np.linalg.norm(update, axis=0)
             rates = np.clip(np.nan_to_num(sizes / previous, nan=0.5, posinf=0.5), 0.01, 0.5)
             enough = np.maximum(tolerance, 1e-13 * np.linalg.norm(x, axis=0))
@@ -290,6 +292,11 @@ class Galerkin:
             previous = sizes
         x[:, active] = np.nan
         return x
+
+
+def _weighted(weights: Array, terms: Sequence[Array]) -> Array:
+    products = [w * x for w, x in zip(weights, terms, strict=True) if w]
+    return functools.reduce(operator.iadd, products) if products else np.zeros(terms[0].shape)
 
 
 def _knots(steps: int) -> Indices:

@@ -116,7 +116,7 @@ class ReducedForecast:
         """Return the Galerkin model, how it is to evaluate its remainder, and the name of that."""
         if self._worth_a_shortcut(_HUGE):
             return None, None, "full order"
-        if guide is None:
+        if guide is None or _has_strayed(mean, probes, guide[0, :, None]):
             with together(self.frame.groups.peers):
                 guide = np.nan_to_num(self.frame.full_order_path(mean)[:, :, 0])
         self._audit(guide)
@@ -180,6 +180,11 @@ def _why_no_galerkin_model(frame: Frame) -> str | None:
     if np.ptp(lengths) > 1e-9 * lengths[0] + 4 * math.ulp(np.abs(times).max()):
         return "the model's steps differ in length"
     return model.weak_form.constraints.why_not_reducible(*frame.all_times)
+
+
+def _has_strayed(mean: Array, probes: Array, guide: Array) -> bool:
+    """Tell whether an ensemble's mean is further from a guide than its members are from it."""
+    return bool(np.sum((mean - guide) ** 2) > np.sum((probes - mean) ** 2) / probes.shape[1])
 
 
 def _serves(galerkin: Galerkin, remainder: Remainder | None, probes: Array) -> bool:

@@ -58,7 +58,7 @@ def hyper_reduce(
 
 def _response(galerkin: Galerkin) -> Array:
     """Return the test modes that turn a residual into its effect on a typical step."""
-    response = galerkin.inverses[galerkin.steps // 2].T
+    response = (galerkin.linear[galerkin.steps // 2].inverse @ np.eye(galerkin.size)).T
     if galerkin.size > _EQUATIONS:
         mix = np.random.default_rng(0).standard_normal((galerkin.size, _EQUATIONS))
         response = response @ np.linalg.qr(mix)[0]

@@ -11,7 +11,7 @@ from dolfinx_enkf.pde.kernels.assembly import BlockForm, LaneForm
 from dolfinx_enkf.pde.parameter import Parameter
 from dolfinx_enkf.pde.problem import Problem
 
-_BATCH = 64
+_BATCH = 64  # members that stay in the cache; but a product with many modes wants more
 _ALL = slice(None)
 
 type Inputs = list[Array | None]
@@ -82,6 +82,7 @@ class ProjectedTerm:
         self._read: list[Indices | slice] = [_ALL] * len(modes)
         self._written: Indices | slice = tested if len(tested) < len(test) else _ALL
         self._rows = len(test)
+        self._width = _BATCH * max(test.shape[1] // (4 * _BATCH), 1)
         self._test = test[self._written]
         if rule is not None:
             assert isinstance(self.form, LaneForm) and isinstance(self.tangent, LaneForm)
@@ -103,7 +104,7 @@ class ProjectedTerm:
         Here and in the other methods, the model's time must have been set to the point's.
         """
         result = np.empty(changes[0].shape)
-        for part in blocks.batches(result.shape[1], _BATCH):
+        for part in blocks.batches(result.shape[1], self._width):
             inputs = self._inputs(point, [x[:, part] for x in changes])
             result[:, part] = self._project(self.form, inputs, part.stop - part.start)
         return total(self._comm, result)
@@ -123,7 +124,7 @@ class ProjectedTerm:
         result = np.empty((len(modes), len(self.slots), self._test.shape[1]))
         trial = [x[:, modes.start : modes.stop] for x in self._trial[self._count - 1 :]]
         self._residual.linearise_at(point.physical(self._parameters))
-        for part in blocks.batches(len(modes), _BATCH):
+        for part in blocks.batches(len(modes), self._width):
             u, *parameters = (blocks.padded(x[:, part]) for x in trial)
             still = np.zeros_like(u) if len(self.slots) > 1 else None
             for place, slot in enumerate(self.slots):
