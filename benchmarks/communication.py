@@ -21,6 +21,7 @@ from typing import Any
 from unittest import mock
 
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 import numpy as np
 import pandas as pd
@@ -38,10 +39,12 @@ class CountingComm(MPI.Intracomm):
     """A communicator that counts the collective calls made on it."""
 
 
-def counted(name: str) -> Callable[..., Any]:
+def counted(kind: type, name: str) -> Callable[..., Any]:
+    plain = getattr(kind, name)
+
     def method(self: MPI.Intracomm, *arguments: Any, **options: Any) -> Any:
         began = time.thread_time()
-        result = getattr(MPI.Intracomm, name)(self, *arguments, **options)
+        result = plain(self, *arguments, **options)
         if name in OBJECTS:  # what arrives is the result
             size = len(pickle.dumps(result))
         else:
@@ -73,7 +76,9 @@ def work(twin: Twin, start: Path, comm: MPI.Intracomm, ranks_per_member: int) ->
 def measure(start: Path, windows: int, ranks_per_member: int) -> None:
     """Print the figures for one window as JSON, with work as a share of one rank's in this job."""
     for name in (*BUFFERS, *OBJECTS):
-        setattr(CountingComm, name, counted(name))
+        setattr(CountingComm, name, counted(MPI.Intracomm, name))
+    for name in ("allgather", "bcast"):  # those for large messages
+        setattr(pkl5.Intracomm, name, counted(pkl5.Intracomm, name))
     world = MPI.COMM_WORLD
     done = int(da.read_history(start).time[-1])
     twin = Twin(Options(spin_up=done + 1, windows=windows + 1))

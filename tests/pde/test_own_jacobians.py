@@ -15,7 +15,8 @@ from dolfinx_enkf.pde.solvers.own import OwnLU, Pattern
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_factors_solve_each_members_saddle_point_system(seed):
+@pytest.mark.parametrize("single", [False, True])
+def test_the_factors_solve_each_members_saddle_point_system(seed, single):
     rng = np.random.default_rng(seed)
     A = sparse.random_array((30, 30), density=0.1, rng=rng) + 4 * sparse.eye_array(30)
     B = sparse.random_array((8, 30), density=0.1, rng=rng) + sparse.eye_array(8, 30)
@@ -30,8 +31,8 @@ def test_the_factors_solve_each_members_saddle_point_system(seed):
     def residual(x):
         return blocks.padded(varying @ x * factors + fixed @ x)
 
-    solved = OwnLU(pattern, pattern.jacobians(residual, x))(residual(x))
-    np.testing.assert_allclose(units @ solved, units @ x, atol=1e-7)
+    solved = OwnLU(pattern, pattern.jacobians(residual, x, single=single))(residual(x))
+    np.testing.assert_allclose(units @ solved, units @ x, atol=1e-2 if single else 1e-7)
 
 
 def test_a_wide_prior_in_si_units_agrees_with_dolfinx_and_needs_no_newton_solve():

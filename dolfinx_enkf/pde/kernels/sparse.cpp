@@ -79,6 +79,15 @@ extern "C" void combine_columns(int64_t n, int64_t m, int64_t terms, const doubl
     }
 }
 
+// Flushes denormals, which decaying solutions and factors are full of, while it lives.
+struct NoDenormals {
+#ifdef __SSE__
+  const unsigned mode = _mm_getcsr();
+  NoDenormals() { _mm_setcsr(mode | 0x8040); }
+  ~NoDenormals() { _mm_setcsr(mode); }
+#endif
+};
+
 // Strictly lower and upper factors with unit diagonals: A = L D U, permuted and scaled.
 struct Factors {
   const int *source, *target, *l_rows, *l_columns, *u_rows, *u_columns;
@@ -136,10 +145,7 @@ static void solve_panel(int64_t n, int64_t m, const Factors &f, const double *b,
 // m is a multiple of eight; work holds 256 bytes for each row and is aligned to 64.
 extern "C" void solve(int64_t n, int64_t m, int64_t single, const Factors *f, const double *b,
                       double *x, void *work) {
-#ifdef __SSE__
-  const unsigned mode = _mm_getcsr();
-  _mm_setcsr(mode | 0x8040);  // flush denormals, which decaying solutions are full of
-#endif
+  NoDenormals mode;
   int64_t j = 0;
 #define SOLVE(T, C) for (; j + C <= m; j += C) solve_panel<T, C>(n, m, *f, b + j, x + j, work);
   if (single) {
@@ -147,9 +153,6 @@ extern "C" void solve(int64_t n, int64_t m, int64_t single, const Factors *f, co
   } else {
     SOLVE(double, 24) SOLVE(double, 16) SOLVE(double, 8)
   }
-#ifdef __SSE__
-  _mm_setcsr(mode);
-#endif
 }
 
 // Give each column of a symmetric pattern a colour that no column with a common row has.
@@ -165,49 +168,78 @@ extern "C" void colour(int64_t n, const int *rows, const int *columns, int *colo
 // The factors of each member's own matrix share one pattern, with sorted rows. An entry holds eight
 // members, and each eight have their entries together.
 struct Pattern { const int *source, *target, *rows, *columns, *diagonal; };
-constexpr int EIGHT = 8 / LANES;
-struct eight { lanes v[EIGHT]; };
-#define ALL for (int w = 0; w < EIGHT; ++w)
+template <class T> struct Eight {
+  static constexpr int B = sizeof(lanes) < 8 * sizeof(T) ? sizeof(lanes) : 8 * sizeof(T);
+  static constexpr int W = 8 * sizeof(T) / B;
+  typedef T V __attribute__((vector_size(B)));
+  V v[W];
+};
+#define ALL for (int w = 0; w < Eight<T>::W; ++w)
 
 // Factorise in place, leaving the pivots' inverses on the diagonal. work holds n entries.
-extern "C" void factorise_own(int64_t n, int64_t m, const Pattern *p, eight *values, eight *work) {
-  for (int64_t j = 0; j < m; j += 8, values += p->rows[n])
+template <class T>
+static void factorise_as(int64_t n, int64_t m, const Pattern p, Eight<T> *values, Eight<T> *work) {
+  for (int64_t j = 0; j < m; j += 8, values += p.rows[n])
     for (int64_t i = 0; i < n; ++i) {
-      for (int k = p->rows[i]; k < p->rows[i + 1]; ++k) work[p->columns[k]] = values[k];
-      for (int k = p->rows[i]; k < p->diagonal[i]; ++k) {
-        const int c = p->columns[k];
-        eight factor;
-        ALL factor.v[w] = work[c].v[w] * values[p->diagonal[c]].v[w];
+      const int first = p.rows[i], diagonal = p.diagonal[i], end = p.rows[i + 1];
+      for (int k = first; k < end; ++k) work[p.columns[k]] = values[k];
+      for (int k = first; k < diagonal; ++k) {
+        const int c = p.columns[k], last = p.rows[c + 1];
+        Eight<T> factor;
+        ALL factor.v[w] = work[c].v[w] * values[p.diagonal[c]].v[w];
         values[k] = factor;
-        for (int l = p->diagonal[c] + 1; l < p->rows[c + 1]; ++l)
-          ALL work[p->columns[l]].v[w] -= factor.v[w] * values[l].v[w];
+        for (int l = p.diagonal[c] + 1; l < last; ++l) {
+          Eight<T> &entry = work[p.columns[l]];
+          ALL entry.v[w] -= factor.v[w] * values[l].v[w];
+        }
       }
-      for (int k = p->diagonal[i] + 1; k < p->rows[i + 1]; ++k) values[k] = work[p->columns[k]];
-      ALL values[p->diagonal[i]].v[w] = 1.0 / work[i].v[w];
+      for (int k = diagonal + 1; k < end; ++k) values[k] = work[p.columns[k]];
+      ALL values[diagonal].v[w] = T(1) / work[i].v[w];
     }
 }
 
-extern "C" void solve_own(int64_t n, int64_t m, const Pattern *p, const eight *values,
-                          const double *row_scale, const double *column_scale, const double *b,
-                          double *x, eight *y) {
-  for (int64_t j = 0; j < m; j += 8, values += p->rows[n]) {
-    for (int64_t i = 0; i < n; ++i)
-      ALL y[p->source[i]].v[w] =
-          row_scale[i] ? row_scale[i] * ((const lanes *)(b + i * m + j))[w] : lanes{};
+template <class T>
+static void solve_as(int64_t n, int64_t m, const Pattern p, const Eight<T> *values,
+                     const double *row_scale, const double *column_scale, const double *b,
+                     double *x, Eight<T> *y) {
+  for (int64_t j = 0; j < m; j += 8, values += p.rows[n]) {
     for (int64_t i = 0; i < n; ++i) {
-      eight sum = y[i];
-      for (int k = p->rows[i]; k < p->diagonal[i]; ++k)
-        ALL sum.v[w] -= values[k].v[w] * y[p->columns[k]].v[w];
+      T *to = (T *)(y + p.source[i]);
+      const double scale = row_scale[i], *from = b + i * m + j;
+      for (int c = 0; c < 8; ++c) to[c] = scale ? T(scale * from[c]) : T(0);
+    }
+    for (int64_t i = 0; i < n; ++i) {
+      Eight<T> sum = y[i];
+      for (int k = p.rows[i]; k < p.diagonal[i]; ++k)
+        ALL sum.v[w] -= values[k].v[w] * y[p.columns[k]].v[w];
       y[i] = sum;
     }
     for (int64_t i = n; i--;) {
-      eight sum = y[i];
-      for (int k = p->rows[i + 1]; --k > p->diagonal[i];)
-        ALL sum.v[w] -= values[k].v[w] * y[p->columns[k]].v[w];
-      ALL y[i].v[w] = sum.v[w] * values[p->diagonal[i]].v[w];
+      Eight<T> sum = y[i];
+      for (int k = p.rows[i + 1]; --k > p.diagonal[i];)
+        ALL sum.v[w] -= values[k].v[w] * y[p.columns[k]].v[w];
+      ALL y[i].v[w] = sum.v[w] * values[p.diagonal[i]].v[w];
     }
-    for (int64_t i = 0; i < n; ++i)
-      ALL((lanes *)(x + i * m + j))[w] =
-          column_scale[i] ? column_scale[i] * y[p->target[i]].v[w] : lanes{};
+    for (int64_t i = 0; i < n; ++i) {
+      const T *from = (const T *)(y + p.target[i]);
+      const double scale = column_scale[i];
+      for (int c = 0; c < 8; ++c) x[i * m + j + c] = scale ? scale * from[c] : 0.0;
+    }
   }
+}
+
+// Both values and work are aligned to 64 bytes.
+extern "C" void factorise_own(int64_t n, int64_t m, int64_t single, const Pattern *p, void *values,
+                              void *work) {
+  NoDenormals mode;
+  if (single) factorise_as(n, m, *p, (Eight<float> *)values, (Eight<float> *)work);
+  else factorise_as(n, m, *p, (Eight<double> *)values, (Eight<double> *)work);
+}
+
+extern "C" void solve_own(int64_t n, int64_t m, int64_t single, const Pattern *p, void *values,
+                          const double *rows, const double *columns, const double *b, double *x,
+                          void *y) {
+  NoDenormals mode;
+  if (single) solve_as(n, m, *p, (Eight<float> *)values, rows, columns, b, x, (Eight<float> *)y);
+  else solve_as(n, m, *p, (Eight<double> *)values, rows, columns, b, x, (Eight<double> *)y);
 }

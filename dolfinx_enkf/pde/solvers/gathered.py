@@ -20,7 +20,7 @@ class GatheredLU:
     Args:
         matrix: A local matrix.
         halo: The ghosts of its rows and columns.
-        free: See :class:`BlockLU`, as for ``rough`` and ``fields``.
+        free: See :class:`BlockLU`, as for the other arguments.
     """
 
     def __init__(
@@ -31,6 +31,7 @@ class GatheredLU:
         *,
         rough: bool,
         fields: Indices | None,
+        order: Indices | None,
     ) -> None:
         comm = halo.comm
         self._halo = halo
@@ -44,11 +45,12 @@ class GatheredLU:
         failure = None
         with together(comm):
             try:
-                self._lu = BlockLU(whole, free, rough=rough, fields=fields)
+                self._lu = BlockLU(whole, free, rough=rough, fields=fields, order=order)
             except np.linalg.LinAlgError as error:
                 failure = str(error)
         if failure := next(filter(None, comm.allgather(failure)), None):
             raise np.linalg.LinAlgError(failure)
+        self.order = self._lu.order
         self.fill: float = comm.bcast(self._lu.fill)
 
     def solve(self, block: Array, out: Array | None = None) -> Array:

@@ -109,8 +109,10 @@ class BlockSolve:
         options: PETSc options.
         rough: Whether an approximate inverse is enough.
         fields: The field of each row, in whose norms that is judged.
+        order: The :attr:`order` of an earlier matrix with about the same pattern.
 
     Attributes:
+        order: The order of elimination, if we chose it.
         cost: About how many solves for eight members the set-up is worth.
         keeps_input: Whether a solve leaves its right-hand sides as they are.
 
@@ -127,6 +129,7 @@ class BlockSolve:
         *,
         rough: bool = False,
         fields: Indices | None = None,
+        order: Indices | None = None,
     ) -> None:
         self._halo = halo
         self._free = free[: halo.owned, None]
@@ -135,9 +138,10 @@ class BlockSolve:
         self.rough = rough
         self.keeps_input = halo.comm.size == 1
         if halo.comm.size == 1 and not options.linear:
-            self._lu = BlockLU(matrix, free, rough=rough, fields=fields)
+            self._lu = BlockLU(matrix, free, rough=rough, fields=fields, order=order)
         elif not options.linear and halo.comm.allreduce(matrix.nnz) <= MOST_ENTRIES:
-            self._lu = GatheredLU(matrix, halo, free, rough=rough, fields=fields)
+            self._lu = GatheredLU(matrix, halo, free, rough=rough, fields=fields, order=order)
+        self.order = None if self._lu is None else self._lu.order
         if self._lu is not None:
             self.cost = self._lu.fill
             return
@@ -153,6 +157,11 @@ class BlockSolve:
             self._ksp.getPC().setUpOnBlocks()
         if halo.comm.allreduce(self._ksp.getPC().getFailedReason() != 0):
             raise np.linalg.LinAlgError("PETSc could not set up the preconditioner")
+
+    @property
+    def single(self) -> bool:
+        """Whether single precision has proved to be enough, on one rank."""
+        return isinstance(self._lu, BlockLU) and self._lu.single
 
     @property
     def description(self) -> str:

@@ -1,8 +1,11 @@
 """A sparse LU factorisation that solves for many members at once."""
 
+from mpi4py import MPI
+
 import numpy as np
+from petsc4py import PETSc
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import splu
 
 from dolfinx_enkf.parallel import Array, Indices
 from dolfinx_enkf.pde.kernels import blocks
@@ -20,8 +23,11 @@ class BlockLU:
         free: The rows and columns to solve for. The solution is zero elsewhere.
         rough: Use single precision and drop small entries, where a trial solve allows it.
         fields: The field of each row, by default one for all. Its unknowns share a unit.
+        order: The :attr:`order` of an earlier matrix with about the same pattern.
 
     Attributes:
+        order: The order of elimination.
+        single: Whether the factors are in single precision.
         fill: Entries per row of the exact factors, a measure of what factorising costs.
 
     Raises:
@@ -35,18 +41,24 @@ class BlockLU:
         *,
         rough: bool,
         fields: Indices | None = None,
+        order: Indices | None = None,
     ) -> None:
         matrix = blocks.scaled(matrix, free, free)
-        factors, self._rows, self._columns = factorised(matrix, free)
-        self.fill = factors.nnz / len(free)
+        factors = Factors(matrix, free, order)
+        self._rows = factors.rows
+        self._columns = factors.columns
+        self.order = factors.order
+        self.fill = factors.lu.nnz / len(free)
+        self.single = False
         self._library = blocks.kernels()
         if self._library is None:
             self._factors = factors
             return
         self._work = blocks.empty(len(free), 32)
-        self._order = [np.array(p, dtype=np.int32) for p in (factors.perm_r, factors.perm_c)]
-        lower = sparse.csr_array(factors.L)
-        upper = sparse.csr_array(factors.U)
+        self._places = factors.places
+        lower = sparse.csr_array(factors.lu.L)
+        upper = sparse.csr_array(factors.lu.U)
+        del factors
         self._pivots = 1 / upper.diagonal()
         upper.data *= np.repeat(self._pivots, np.diff(upper.indptr))
         for factor in (lower, upper):
@@ -70,10 +82,10 @@ class BlockLU:
         """Return the solutions for a padded block of right-hand sides."""
         out = blocks.empty(*block.shape) if out is None else out
         if self._library is None:
-            rhs = np.where(self._rows[:, None] != 0, block, 0.0) * self._rows[:, None]
-            return np.multiply(self._factors.solve(rhs), self._columns[:, None], out=out)
+            out[...] = self._factors.solve(block)
+            return out
         blocks.call(
-            self._library.solve, *block.shape, self._single, self._table, block, out, self._work
+            self._library.solve, *block.shape, int(self.single), self._table, block, out, self._work
         )
         return out
 
@@ -86,9 +98,9 @@ class BlockLU:
             kept = np.flatnonzero(np.abs(factor.data) > drop)
             structure += [np.searchsorted(kept, factor.indptr), factor.indices[kept]]
             values.append(factor.data[kept])
-        self._single = int(dtype is np.float32)
+        self.single = dtype is np.float32
         self._arrays = [  # in the order of struct Factors
-            *self._order,
+            *self._places,
             *(array.astype(np.int32) for array in structure),
             self._rows,
             self._columns,
@@ -97,22 +109,67 @@ class BlockLU:
         self._table = blocks.addresses(self._arrays)
 
 
-def factorised(matrix: sparse.csr_array, free: np.ndarray) -> tuple[SuperLU, Array, Array]:
-    """Return the factors of a matrix that is zero outside ``free``, and its scales for them."""
-    if not np.isfinite(matrix.data).all():
-        raise np.linalg.LinAlgError("the matrix holds NaN or infinite entries")
-    rows, columns = _equilibrate(matrix, free)
-    system = blocks.scaled(matrix, rows, columns) + sparse.diags_array(1.0 - free)
-    try:
-        factors = splu(
-            sparse.csc_array(system),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=1e-3,
-            options={"SymmetricMode": True, "Equil": False},
-        )
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError(str(error)) from error
-    return factors, rows, columns
+class Factors:
+    """SuperLU's factors of a matrix that is zero outside ``free``, scaled and in a good order.
+
+    Args:
+        matrix: The matrix.
+        free: The rows and columns that count.
+        order: From an earlier matrix with about the same pattern, to save finding one.
+
+    Attributes:
+        rows: The scale of each row, which is zero outside ``free``; and ``columns`` likewise.
+        places: Where each row and each column stands in the factors.
+
+    Raises:
+        numpy.linalg.LinAlgError: If the matrix is singular or not finite.
+    """
+
+    def __init__(
+        self, matrix: sparse.csr_array, free: np.ndarray, order: Indices | None = None
+    ) -> None:
+        if not np.isfinite(matrix.data).all():
+            raise np.linalg.LinAlgError("the matrix holds NaN or infinite entries")
+        self.rows, self.columns = _equilibrate(matrix, free)
+        system = blocks.scaled(matrix, self.rows, self.columns) + sparse.diags_array(1.0 - free)
+        self.order = order = _dissection(system) if order is None else order
+        try:
+            self.lu = splu(
+                sparse.csc_array(system[order])[:, order],
+                permc_spec="NATURAL",
+                diag_pivot_thresh=1e-3,
+                options={"SymmetricMode": True, "Equil": False},
+            )
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+        back = np.argsort(order)
+        self.places = [p[back].astype(np.int32) for p in (self.lu.perm_r, self.lu.perm_c)]
+
+    def solve(self, block: Array) -> Array:
+        """Return the solutions, by SuperLU's own code."""
+        right = np.where(self.rows[:, None] != 0, block, 0.0) * self.rows[:, None]
+        solution = np.empty(block.shape)
+        solution[self.order] = self.lu.solve(right[self.order])
+        return solution * self.columns[:, None]
+
+
+def _dissection(matrix: sparse.csr_array) -> Indices:
+    """Return a nested dissection.
+
+    Beside SuperLU's minimum degree it saves a third of the fill in three dimensions, and two thirds
+    on a saddle point, whose pivots stay within the separators.
+    """
+    graph = sparse.csr_array(abs(matrix) + abs(matrix.T) + sparse.eye_array(matrix.shape[0]))
+    graph.sort_indices()
+    csr = graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), graph.data
+    operator = PETSc.Mat().createAIJ(graph.shape, csr=csr, comm=MPI.COMM_SELF)
+    rows, columns = operator.getOrdering(
+        "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    )
+    order = rows.getIndices().copy()
+    for item in (rows, columns, operator):
+        item.destroy()
+    return np.asarray(order)
 
 
 def _units(scales: Array, free: np.ndarray, fields: Indices | None) -> Array:

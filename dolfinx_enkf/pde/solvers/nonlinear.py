@@ -172,7 +172,9 @@ class BlockSolver:
             block.restart(failed)
         kept.factors = factors = None  # frees them first
         with np.errstate(all="ignore"):
-            factors = OwnLU(pattern, pattern.jacobians(block.residual, block.x))
+            single = self._inverse is not None and self._inverse.single
+            single &= _fits_single_precision(self._norms(block.x))
+            factors = OwnLU(pattern, pattern.jacobians(block.residual, block.x, single=single))
         self._choice.keep(factors, kept)
         failed, _ = self._iterate(block, factors, False, _OWN_RATE)
         if 2 * failed[:count].sum() > count:
@@ -235,7 +237,7 @@ class BlockSolver:
                 progress.record(self._norms(out), lambda: noise(state, data, out))
                 if progress.broken.any():
                     out[:, progress.broken] = 0.0
-                if anderson is None and progress.rate > SLOW_RATE:
+                if anderson is None and progress.slow:
                     anderson = self._accelerator(progress.units)
                 if anderson is not None:
                     out[:, settled] = 0.0

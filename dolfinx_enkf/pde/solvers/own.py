@@ -12,7 +12,7 @@ from scipy import sparse
 
 from dolfinx_enkf.parallel import Array, Indices
 from dolfinx_enkf.pde.kernels import blocks
-from dolfinx_enkf.pde.solvers.lu import factorised
+from dolfinx_enkf.pde.solvers.lu import Factors
 
 _DIFFERENCE = 1e-5  # of a field's size: round-off then leaves eleven digits of a linear term
 _LEAST_SIZE = 1e-4  # of the largest scaled field, so that a field at zero is still felt
@@ -38,13 +38,15 @@ class Pattern:
     def __init__(self, matrix: sparse.csr_array, free: np.ndarray, fields: Indices) -> None:
         size = len(free)
         matrix = blocks.scaled(matrix, free, free)
-        factors, self.row_scales, self.column_scales = factorised(matrix, free)
+        factors = Factors(matrix, free)
+        self.row_scales = factors.rows
+        self.column_scales = factors.columns
         self._fields = fields
         self._free = free
-        source, target = (np.array(p, dtype=np.int32) for p in (factors.perm_r, factors.perm_c))
+        source, target = factors.places
         i, j = matrix.tocoo().coords
         ones = sparse.csr_array((np.ones(len(i)), (source[i], target[j])), shape=matrix.shape)
-        both = blocks.compact(abs(factors.L) + abs(factors.U) + ones)
+        both = blocks.compact(abs(factors.lu.L) + abs(factors.lu.U) + ones)
         both.sort_indices()
         rows = np.repeat(np.arange(size, dtype=np.int64), np.diff(both.indptr))
         keys = rows * size + both.indices
@@ -64,12 +66,13 @@ class Pattern:
             columns = np.flatnonzero((colours == colour) & free)
             self._groups.append((columns, i[own], j[own], places[own]))
 
-    def jacobians(self, residual: Callable[[Array], Array], x: Array) -> Array:
+    def jacobians(self, residual: Callable[[Array], Array], x: Array, *, single: bool) -> Array:
         """Return the members' scaled matrices in the factors' pattern, at a padded block."""
         base = residual(x)
         steps = self._steps(x, base)
         panels = x.shape[1] // blocks.LANES
-        values = blocks.zeros(panels * self.entries, blocks.LANES).reshape(panels, -1, blocks.LANES)
+        memory = blocks.zeros(panels * self.entries, blocks.LANES // (2 if single else 1))
+        values = memory.view(np.float32 if single else float).reshape(panels, -1, blocks.LANES)
         values[:, self._fixed] = 1.0
         scales = self.column_scales[:, None] / steps
         for columns, i, j, places in self._groups:
@@ -100,27 +103,27 @@ class OwnLU:
         values: From :meth:`Pattern.jacobians`. They are overwritten.
     """
 
-    rough = False
     keeps_input = True
     description = "none, for each member has factors of its own in SIMD lanes"
 
     def __init__(self, pattern: Pattern, values: Array) -> None:
         self.pattern = pattern
         self.size = values.size
-        self._values = values
+        self.rough = values.dtype == np.float32
         self._library = blocks.kernels()
         assert self._library is not None
         rows = len(pattern.row_scales)
         self._work = blocks.zeros(rows, blocks.LANES)
         columns = len(values) * blocks.LANES
-        blocks.call(self._library.factorise_own, rows, columns, pattern.table, values, self._work)
+        self._factors = int(self.rough), pattern.table, values
+        blocks.call(self._library.factorise_own, rows, columns, *self._factors, self._work)
 
     def __call__(self, block: Array, out: Array | None = None, count: int | None = None) -> Array:
         """Return each member's solution for its column of a padded block."""
         assert self._library is not None
         out = blocks.empty(*block.shape) if out is None else out
         pattern = self.pattern
-        factors = pattern.table, self._values, pattern.row_scales, pattern.column_scales
+        factors = *self._factors, pattern.row_scales, pattern.column_scales
         blocks.call(self._library.solve_own, *block.shape, *factors, block, out, self._work)
         return out
 

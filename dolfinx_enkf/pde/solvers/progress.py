@@ -32,6 +32,7 @@ class Progress:
         unproven: Those among them whose updates were small without being seen to shrink.
         broken: Members that diverged.
         rate: The slowest contraction in the last iteration.
+        slow: Whether it has been slow enough to call for Anderson's method.
         iterations: How many updates were recorded.
     """
 
@@ -45,6 +46,7 @@ class Progress:
         self.broken = self.converged.copy()
         self.unproven = self.converged.copy()
         self.rate = 0.0
+        self.slow = False
         self.iterations = 0
 
     @property
@@ -81,7 +83,9 @@ class Progress:
         if self.iterations:
             overall = size / self._relative(self._last, counted).max(axis=0)
             self.rate = float(np.max(overall, initial=0.0, where=active & np.isfinite(overall)))
-            if self.rate > SLOW_RATE:  # Anderson's method speeds up all updates but the last
+            # A field that follows another, as a pressure does, lags by one update.
+            if self.rate > (SLOW_RATE if self.iterations > 1 else _STALLED):
+                self.slow = True  # Anderson's method speeds up all updates but the last
                 self._least_rate = max(self._least_rate, min(self.rate, _STALLED))
             # A field may shrink more slowly than the one that had the largest update.
             rates = np.fmax(norms / self._last, overall)

@@ -19,6 +19,7 @@ from dolfinx_enkf.pde.stepping.schedule import Schedule
 DISPARATE = 1e-3  # a field below this share of another has no say in a norm of both
 _SUSPICIONS = 64  # fields in different units look singular, so few such Jacobians are tested
 _LAST_DIGITS = 1e-15  # a relative change of the inputs that renews their rounding errors
+_GROWTH = 1.02  # of a Jacobian's entries, beyond which its order of elimination is found again
 
 type Inverse = BlockSolve | OwnLU
 
@@ -56,6 +57,8 @@ class Unknowns:
         self._direct = direct
         self._fields = halo.comm.allreduce(int(field_of_row.max(initial=0)), MPI.MAX) + 1
         self._suspicions = Schedule(_SUSPICIONS)
+        self._order: Indices | None = None
+        self._entries = 0  # of the matrix that the order was found for
 
     def norms(self, block: Array) -> Array:
         """Return the norms of a padded block, by field and member."""
@@ -75,11 +78,23 @@ class Unknowns:
         self.singular = False
         if self._first_undefined(blocks.scaled(matrix, free, free).sum(axis=1)) is not None:
             return None
+        if halo.comm.allreduce(matrix.nnz > _GROWTH * self._entries):
+            self._order = None
+            self._entries = matrix.nnz
         try:
-            inverse = BlockSolve(matrix, halo, free, options, rough=rough, fields=self.field_of_row)
+            inverse = BlockSolve(
+                matrix,
+                halo,
+                free,
+                options,
+                rough=rough,
+                fields=self.field_of_row,
+                order=self._order,
+            )
         except np.linalg.LinAlgError:
             self.singular = self._direct
             return None
+        self._order = inverse.order
         self.singular = (
             self._direct
             and may_be_singular(matrix, inverse, halo, free)

@@ -233,8 +233,8 @@ class Stepper:
         warm = bool(known) and problem.autonomous
         with np.errstate(all="ignore"):  # the solver finds the members that overflow
             x = blocks.combine(*_extrapolation(known, old))
-            if batch.since_strain < len(known):  # a bold guess could lead to another solution
-                np.copyto(x, known[-1], where=np.abs(x - known[-1]) > _BOLD * np.abs(known[-1]))
+            if batch.since_strain < len(known):
+                _restrain(x, known)
             x = problem.impose(x, fixed)
             data = step.equations.data(batch.levels, batch.parameters, batch.count)
             safe = functools.cache(lambda: problem.impose(blocks.combine([1.0], [old]), fixed))
@@ -289,6 +289,21 @@ def _with_gaps(states: Array, alive: np.ndarray) -> Array:
     block = np.full((len(states), len(alive)), np.nan)
     block[:, alive] = states
     return block
+
+
+def _restrain(guess: Array, stages: list[Array]) -> None:
+    """Take back a guess where it is bold, since it could lead to another solution.
+
+    It stands where a polynomial of lower degree bears it out, as when a velocity changes sign.
+    """
+    last = stages[-1]
+    change = np.abs(guess - last).ravel()
+    bold = np.flatnonzero(change > _BOLD * np.abs(last).ravel())
+    if len(stages) > 2:
+        weights, terms = _extrapolation(stages[1:], last)
+        lower = np.dot(weights, [term.ravel()[bold] for term in terms])
+        bold = bold[np.abs(guess.ravel()[bold] - lower) > _BOLD * change[bold]]
+    guess.ravel()[bold] = last.ravel()[bold]
 
 
 def _extrapolation(stages: list[Array], old: Array) -> tuple[list[float], list[Array]]:
