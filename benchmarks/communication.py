@@ -3,18 +3,20 @@
     python demos/qge_arb_ml.py --windows 401 --out results/settled
     python benchmarks/communication.py results/settled 2 8 32 1x2
 
-A layout is a number of groups, or groups x ranks per member. Work is processor time outside our
-MPI calls, so it can be measured with more ranks than cores. Calls within a group that
-shares a mesh are not counted, and their waiting counts as work.
+A layout is a number of groups, or groups x ranks per member. Work is processor time outside MPI.
+
+More ranks than cores would evict each other's caches. So each rank notes what it receives, and the
+busiest then repeats its windows alone, from those notes, in turn with the same windows on one rank.
+A mesh that is shared is timed as it runs, waiting included, and needs a core for each rank.
 """
 
 import argparse
+import copy
 import json
 import os
-import pickle
 import time
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -30,69 +32,87 @@ import dolfinx_enkf as da
 from dolfinx_enkf import stages
 from twin import Options, Twin, launch, make_problem, sleep_until_all_arrive
 
-BUFFERS = ("Allreduce", "Allgather", "Allgatherv", "Alltoallv", "Reduce")
-OBJECTS = ("allreduce", "allgather", "bcast")
+CALLS = ("Allreduce", "Allgather", "Allgatherv", "Alltoallv", "Reduce")
+CALLS += ("allreduce", "allgather", "bcast")
+WARM_UP = 2  # windows that also build what later ones reuse
 tally: Counter[str] = Counter()
+notes: deque[tuple[Any, Any]] = deque()
+mode = SimpleNamespace(noting=False, repeating=False)
 
 
 class CountingComm(MPI.Intracomm):
     """A communicator that counts the collective calls made on it."""
 
 
-def counted(kind: type, name: str) -> Callable[..., Any]:
-    plain = getattr(kind, name)
-
+def counted(plain: Callable[..., Any]) -> Callable[..., Any]:
     def method(self: MPI.Intracomm, *arguments: Any, **options: Any) -> Any:
+        if self.size == 1:
+            return plain(self, *arguments, **options)
         began = time.thread_time()
-        result = plain(self, *arguments, **options)
-        if name in OBJECTS:  # what arrives is the result
-            size = len(pickle.dumps(result))
+        buffer = arguments[1] if plain.__name__.istitle() else None
+        buffer = buffer[0] if isinstance(buffer, tuple) else buffer
+        if mode.repeating:
+            result, received = notes.popleft()
+            if buffer is not None:
+                buffer[...] = received
         else:
-            buffer = arguments[1][0] if isinstance(arguments[1], tuple) else arguments[1]
-            size = getattr(buffer, "nbytes", 0)
-        if self.size > 1:
+            result = plain(self, *arguments, **options)
             tally["collectives"] += 1
-            tally["MB, all-to-all" if name == "Alltoallv" else "MB, others"] += size / 1e6
+            tally["MB in arrays"] += getattr(buffer, "nbytes", 0) / 1e6
+            if mode.noting:
+                notes.append(copy.deepcopy((result, buffer)))
         tally["waited"] += time.thread_time() - began
         return result
 
     return method
 
 
-def work(twin: Twin, start: Path, comm: MPI.Intracomm, ranks_per_member: int) -> np.ndarray:
-    """Go on from a checkpoint, and return this rank's milliseconds a window, by stage."""
-    model, sensors = make_problem(twin.options, ranks_per_member)
+def work(twin: Twin, start: Path, comm: MPI.Intracomm, per_member: int) -> Iterator[np.ndarray]:
+    """Go on from a checkpoint, and yield this rank's milliseconds in each window, by stage."""
+    model, sensors = make_problem(twin.options, per_member)
     prior = da.priors.InverseLaplacian(model)
     enkf = da.MultilevelEnKF(model, sensors, prior, members=(48, 1200), comm=comm)
     run = enkf.assimilate(twin.data, start=da.read_checkpoint(start / "checkpoint.h5", enkf))
-    next(run)  # this window also builds what later ones reuse
-    tally.clear()
-    clock = SimpleNamespace(perf_counter=lambda: time.thread_time() - tally["waited"])
-    with mock.patch.object(stages, "time", clock):
-        seconds = [list(estimate.stage_seconds.values()) for estimate in run]
-    return 1e3 * np.mean(seconds, axis=0)
+    return (1e3 * np.array(list(estimate.stage_seconds.values())) for estimate in run)
 
 
-def measure(start: Path, windows: int, ranks_per_member: int) -> None:
+def measure(start: Path, windows: int, per_member: int) -> None:
     """Print the figures for one window as JSON, with work as a share of one rank's in this job."""
-    for name in (*BUFFERS, *OBJECTS):
-        setattr(CountingComm, name, counted(MPI.Intracomm, name))
+    for name in CALLS:
+        setattr(CountingComm, name, counted(getattr(MPI.Intracomm, name)))
     for name in ("allgather", "bcast"):  # those for large messages
-        setattr(pkl5.Intracomm, name, counted(pkl5.Intracomm, name))
+        setattr(pkl5.Intracomm, name, counted(getattr(pkl5.Intracomm, name)))
+    stages.time = SimpleNamespace(perf_counter=lambda: time.thread_time() - tally["waited"])
     world = MPI.COMM_WORLD
     done = int(da.read_history(start).time[-1])
-    twin = Twin(Options(spin_up=done + 1, windows=windows + 1))
-    mine = work(twin, start, CountingComm(world), ranks_per_member)
-    figures = {name: count / windows for name, count in tally.items() if name != "waited"}
-    by_rank = np.array(world.allgather(mine))
-    if world.rank == 0:
-        alone = work(twin, start, MPI.COMM_SELF, 1).sum()
-        shares = 100 * by_rank / alone
-        busiest = shares[shares.sum(axis=1).argmax()]
-        figures |= {f"% {name}": x for name, x in zip(stages.NAMES, busiest, strict=True)}
-        figures |= {"% busiest rank": busiest.sum(), "% mean rank": shares.sum() / world.size}
-        print(json.dumps(figures | {"ms on one rank": alone}))
+    twin = Twin(Options(spin_up=done + 1, windows=windows + WARM_UP))
+    run = work(twin, start, CountingComm(world), per_member)
+    again = work(twin, start, CountingComm(world), 1) if per_member == 1 else None
+    tally.clear()
+    mode.noting = again is not None
+    mine = np.array(list(run))
+    figures = {name: count / len(mine) for name, count in tally.items() if name != "waited"}
+    if world.rank == np.argmax(world.allgather(mine[WARM_UP:].sum())):
+        mode.repeating = True
+        turns = zip(again or mine, work(twin, start, MPI.COMM_SELF, 1), strict=True)
+        busiest, alone = np.mean(list(turns)[WARM_UP:], axis=0)
+        shares = 100 * busiest / alone.sum()
+        figures |= {f"% {name}": x for name, x in zip(stages.NAMES, shares, strict=True)}
+        print(json.dumps(figures | {"% busiest rank": shares.sum(), "ms alone": alone.sum()}))
     sleep_until_all_arrive(world)
+
+
+def table(start: Path, layouts: list[str], windows: int = 12) -> pd.DataFrame:
+    """Return the figures, with a column for each layout."""
+    columns = {}
+    for layout in layouts:
+        groups, per_member = map(int, f"{layout}x1".split("x")[:2])
+        ranks = groups * per_member
+        arguments = [start, "--windows", windows, "--measure", per_member]
+        crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} if ranks > (os.cpu_count() or 1) else {}
+        with mock.patch.dict(os.environ, crowded):
+            columns[layout] = launch(__file__, ranks, *arguments)
+    return pd.DataFrame(columns).fillna(0).round(1)
 
 
 def main() -> None:
@@ -101,20 +121,12 @@ def main() -> None:
     )
     parser.add_argument("start", type=Path, help="the --out folder of a run of the demo")
     parser.add_argument("layouts", nargs="*", default=["2", "8", "32", "1x2"])
-    parser.add_argument("--windows", type=int, default=4, help="to average over")
+    parser.add_argument("--windows", type=int, default=12, help="to average over")
     parser.add_argument("--measure", type=int, help=argparse.SUPPRESS)
     flags = parser.parse_args()
     if flags.measure:
         return measure(flags.start, flags.windows, flags.measure)
-    table = {}
-    for layout in flags.layouts:
-        groups, per_member = map(int, f"{layout}x1".split("x")[:2])
-        ranks = groups * per_member
-        arguments = [flags.start, "--windows", flags.windows]
-        crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} if ranks > (os.cpu_count() or 1) else {}
-        with mock.patch.dict(os.environ, crowded):
-            table[layout] = launch(__file__, ranks, *arguments, "--measure", per_member)
-    print(pd.DataFrame(table).fillna(0).round(1).to_string())
+    print(table(flags.start, flags.layouts, flags.windows).to_string())
 
 
 if __name__ == "__main__":

@@ -1,13 +1,16 @@
 """Estimates of the state's covariance, as weighted sums of ensemble covariances."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from dolfinx_enkf.filters.ensemble import Ensemble
 from dolfinx_enkf.parallel import Array, Groups
+from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.reduction.bases.inner import InnerProduct
+
+_ROWS = 4096  # whose anomalies are held at once
 
 
 @dataclass(frozen=True)
@@ -77,15 +80,17 @@ class Covariance:
         result = None
         for weight, e in self.terms:
             slopes = _slopes(e)
-            x, y = (e.anomalies, e.reading_anomalies) if slopes is None else (e.moments, slopes)
-            cross = x @ (weight / (e.size - 1) * transform(y)).T
-            if e.frame is None:
-                result = cross if result is None else np.add(result, cross, out=result)
-                continue
+            y = weight / (e.size - 1) * transform(e.reading_anomalies if slopes is None else slopes)
             if result is None:
-                result = np.zeros((len(e.frame), cross.shape[1]))
-            rows = self.groups.part(len(e.frame))  # each group lifts some of the sum
-            result[rows] += e.frame[rows] @ self.groups.sum(cross)
+                result = np.zeros((len(e.values if e.frame is None else e.frame), len(y)))
+            if e.frame is None:
+                centre = e.centre
+                for some in blocks.batches(len(result), _ROWS):
+                    result[some] += (e.values[some] - centre[some]) @ y.T
+            else:
+                cross = (e.anomalies if slopes is None else e.moments) @ y.T
+                rows = self.groups.part(len(e.frame))  # each group lifts some of the sum
+                result[rows] += e.frame[rows] @ self.groups.sum(cross)
         return self.groups.sum(result)
 
     def reading_span(self, most: int) -> Array | None:
@@ -106,24 +111,29 @@ class Covariance:
         """
         rows = 0.0
         for weight, e in self.terms:
-            if e.frame is None:
-                left = right = e.anomalies
-            elif e.size <= len(e.values):
-                left = right = e.frame @ e.anomalies
-            else:  # each group takes some columns of the small covariance
-                columns = self.groups.part(len(e.values))
-                small = self.groups.sum(e.moments.copy())
-                left = e.frame[:, columns]
-                right = e.frame @ small[:, columns]
-            images = [left, *(inner.apply(left) for inner in inners)]
-            sums = np.array([np.einsum("ij,ij->i", image, right) for image in images])
-            rows += weight / (e.size - 1) * sums
+            for left, right in _factors(e):
+                images = [left, *(inner.apply(left) for inner in inners)]
+                sums = np.array([np.einsum("ij,ij->i", image, right) for image in images])
+                rows += weight / (e.size - 1) * sums
         return self.groups.sum(rows)
 
 
 def cov(ensemble: Ensemble | None) -> Covariance:
     """Return an ensemble's sample covariance. That of a missing control ensemble is zero."""
     return Covariance(() if ensemble is None else ((1.0, ensemble),))
+
+
+def _factors(e: Ensemble) -> Iterator[tuple[Array, Array]]:
+    """Yield blocks whose ``left @ right.T`` add up, over all groups, to the anomalies' ``A Aᵀ``."""
+    if e.frame is not None and e.size > len(e.values):
+        columns = e.groups.part(len(e.values))
+        yield e.frame[:, columns], e.frame @ e.groups.sum(e.moments.copy())[:, columns]
+        return
+    centre = e.centre
+    for part in e.pieces():
+        anomalies = e.values[:, part] - centre
+        anomalies = anomalies if e.frame is None else e.frame @ anomalies
+        yield anomalies, anomalies
 
 
 def _slopes(ensemble: Ensemble) -> Array | None:

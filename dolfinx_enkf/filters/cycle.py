@@ -24,6 +24,7 @@ from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.filters.window import Window
 from dolfinx_enkf.parallel import Array, Streams, together
+from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.reduction.coarse import coarse_models
 
 type Start = State | float | None
@@ -74,7 +75,10 @@ class Cycle:
             if time > state.time or model.dt == math.inf:
                 state, report = self.prediction(state, time, streams)
             with watch("analysis"):
-                state, diagnostics, analysis = self.correction.analyse(state, data, streams)
+                state, distance = self.correction.centred(state)
+                state, diagnostics, analysis = self.correction.analyse(
+                    state, distance, data, streams
+                )
                 state = self.adjusted(state)
             with watch("estimate"):
                 state, spread = self.measured(state)
@@ -82,7 +86,7 @@ class Cycle:
             PETSc.garbage_cleanup(model.comm)
             seconds = clock.perf_counter() - began
             yield Window(replace(estimate, seconds=seconds, stage_seconds=watch.read()), analysis)
-            del analysis  # it holds the forecast, which the next window has no room for
+            del analysis, estimate  # they hold members, which the next window has no room for
 
     def checked(
         self, observations: Iterable[tuple[float, Any]], start: float | Estimate | State | None
@@ -139,7 +143,10 @@ class Cycle:
         size = self.members[level]
         rngs = Streams(self.seed).generators(f"prior {level}", setup.groups.share(size))
         parameters = self.prediction.parameters
+        members = np.empty((setup.model.size, len(rngs)))
         with together(setup.groups.peers):
-            block = setup.prior.mean[:, None] + setup.prior.deviations(rngs)
-            block = setup.model.constrain(parameters.add(block, rngs, parameters.stds), time)
-        return Ensemble(setup.groups, size, np.ascontiguousarray(block))
+            for part in blocks.affordable(setup.model.comm, *members.shape):
+                block = setup.prior.mean[:, None] + setup.prior.deviations(rngs[part])
+                block = parameters.add(block, rngs[part], parameters.stds)
+                members[:, part] = setup.model.constrain(block, time)
+        return Ensemble(setup.groups, size, members)

@@ -10,7 +10,7 @@ from dolfinx_enkf.parallel import Array, Groups, Indices
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.reduction.bases.basis import Basis
 
-_BATCH = 96  # members whose full-order states are made or sent at once
+_BATCH = 96  # members whose full-order states are sent at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,9 +101,14 @@ class Ensemble:
         """Return the states that some columns like those of ``values`` stand for."""
         return values if self.frame is None else self.origin + self.frame @ values
 
+    def pieces(self) -> list[slice]:
+        """Cut this group's members into pieces whose states are cheap in memory."""
+        rows = len(self.values if self.frame is None else self.frame)
+        return blocks.affordable(self.groups.mesh, rows, len(self.members))
+
     def batches(self) -> Iterator[Array]:
         """Yield this group's states, a few at a time, and an empty block if it has none."""
-        for part in blocks.batches(self.values.shape[1], _BATCH) or [slice(0)]:
+        for part in self.pieces():
             yield self.lift(self.values[:, part])
 
     def first(self, count: int) -> Array:
@@ -135,7 +140,7 @@ class Ensemble:
     def onto(self, basis: Basis, size: int, offset: Array) -> "Ensemble":
         """Project the members on the first ``size`` modes of a basis."""
         if self.frame is None or 2 * self.size < len(self.values):
-            values = basis.project(self.lift(self.values) - offset, size)
+            values = np.hstack([basis.project(block - offset, size) for block in self.batches()])
         else:
             dot = self.groups.dot
             dual = basis.dual[:, :size]
@@ -176,7 +181,11 @@ class Ensemble:
     def with_anomalies(self, linear_map: Callable[[Array], Array]) -> "Ensemble":
         """Apply a linear map of full-order vectors to the anomalies, and keep the mean."""
         if self.frame is None:
-            return self.with_values(self.centre + linear_map(self.anomalies))
+            values = np.empty(self.values.shape)
+            for part in self.pieces():
+                values[:, part] = linear_map(self.values[:, part] - self.centre)
+            values += self.centre
+            return self.with_values(values)
         return Ensemble(self.groups, self.size, self.anomalies, linear_map(self.frame), self.mean())
 
     def __rmul__(self, factor: float) -> "Ensemble":

@@ -4,6 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from operator import attrgetter
 from typing import Any, Self
 
@@ -292,8 +293,9 @@ class Filter(ABC):
     def _run(
         self, state: Start, rows: Iterable[Row], keep_members: bool, memory: Memory = None
     ) -> Iterator[Estimate]:
-        for estimate in map(attrgetter("estimate"), self.cycle.windows(state, rows, memory)):
-            yield estimate if keep_members else replace(estimate, state=None)
+        estimates = map(attrgetter("estimate"), self.cycle.windows(state, rows, memory))
+        del state  # no name here may keep members alive
+        yield from estimates if keep_members else map(partial(replace, state=None), estimates)
 
     def _sizes(self, members: int | Sequence[int]) -> tuple[int, ...]:
         return arguments.level_sizes(members)

@@ -11,6 +11,7 @@ from dolfinx_enkf.filters.measures import Spread
 from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.parallel import Array, together
+from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.reduction.bases.basis import Basis
 
 _DERIVED = 64  # members from which the spread of algebraic fields is computed
@@ -66,7 +67,8 @@ def output_moments(setup: Setup, state: State, spread: Spread, seed: int) -> tup
         some = principal.values[:, : max(_DERIVED - principal.members.start, 0)]
         block = np.hstack([block, principal.lift(some)])
     with together(groups.peers):
-        outputs = model.outputs(block, state.time)
+        parts = blocks.affordable(model.comm, *block.shape)
+        outputs = np.hstack([model.outputs(block[:, part], state.time) for part in parts])
     variance = np.zeros(len(outputs))
     if derived:
         changes = outputs[:, 1:] - outputs[:, :1]

@@ -72,7 +72,8 @@ class Setup(Measures):
         """Return linear sensors' readings of the offset, and their slope along the frame."""
         origin = sensors.observe(offset, time)
         if sensors.matrix is not None:
-            return origin, total(self.model.comm, sensors.matrix @ frame)
+            read = np.unique(sensors.matrix.indices)  # or SciPy would copy the whole frame
+            return origin, total(self.model.comm, sensors.matrix[:, read] @ frame[read])
         # Columns as large as the offset, so that the difference keeps its digits.
         scale = 1 + np.sqrt(self.model.comm.allreduce(np.vdot(offset, offset)))
         return origin, (sensors.observe(offset + scale * frame, time) - origin) / scale

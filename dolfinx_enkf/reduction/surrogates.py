@@ -20,6 +20,7 @@ _DROPPED = 1e-2  # share of a tolerance that is spent on condensing the steps
 _HELD_OUT_SLACK = 10.0  # times the tolerance, which a basis meets only on what it was trained on
 _MOST_HELD_OUT_ERROR = 0.5  # of the variance: a control variate that is worse adds to the noise
 _MANY = 4.5  # times the root of the unknowns: members whose span is costly to try as a basis
+_ENTRIES = 2**24  # of a block that no machine will notice
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,10 @@ class Training:
     def keeps_all(self) -> bool:
         """Whether nothing may be dropped ahead of the POD."""
         return self.as_published if self.lossless is None else self.lossless
+
+    def most_modes(self, members: int) -> float:
+        """Return the size beyond which a basis takes far more memory than its members would."""
+        return max(members / 2, _ENTRIES / self.groups.mesh.allreduce(self.model.size))
 
     def empty_basis(self) -> Basis:
         """Return a basis with no modes."""
@@ -241,6 +246,10 @@ class AdaptiveBasis(Surrogate):
         halves = self._halves(training)
         if _many_and_rough(training, halves[0]):
             return None
+        if training.sample is not None and (count := training.snapshots) > training.most_modes(
+            count
+        ):
+            return training.empty_basis()  # the checked forecast then learns from a few at a time
         found = training.pod(members, 0.0 if training.keeps_all else halves[0])
         return training.basis(found, halves)
 

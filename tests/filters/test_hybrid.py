@@ -5,6 +5,8 @@ import itertools
 import warnings
 import weakref
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -13,6 +15,7 @@ from scipy import stats
 
 import dolfinx_enkf as da
 from dolfinx_enkf.filters.inflation.likelihood import Likelihood
+from dolfinx_enkf.parallel import Groups
 
 pytestmark = pytest.mark.mpi
 SIZE = 40
@@ -51,7 +54,7 @@ def test_the_weights_maximise_the_likelihood(seed):
     def density(widening, weight):
         return log_density(innovation, np.eye(len(P)) + widening * P + weight * B)
 
-    found = likelihood.best()
+    found = likelihood.best(Groups(MPI.COMM_WORLD, MPI.COMM_SELF))
     pairs = itertools.product(np.geomspace(1, 1e4, 25), repeat=2)
     allowed = [(a, b) for a, b in pairs if a <= 4 or 3 * a * P.trace() <= b * B.trace()]
     assert density(found.widening, found.static) > max(density(*pair) for pair in allowed) - 2e-2
@@ -91,7 +94,7 @@ def test_a_right_prior_gives_the_published_filter(ring, seed):
 
 def test_the_mean_takes_the_hybrid_gain(ring, monkeypatch):
     found, best = [], Likelihood.best
-    monkeypatch.setattr(Likelihood, "best", lambda self: found.append(best(self)) or found[-1])
+    monkeypatch.setattr(Likelihood, "best", lambda *given: found.append(best(*given)) or found[-1])
     model, H, B, prior = ring
     sensors, (_, data) = da.MatrixSensors(model, H, std=0.01), twin(ring, 100.0, 1, 0)
     enkf = da.EnKF(model, sensors, prior, members=6, analysis=da.SquareRoot())

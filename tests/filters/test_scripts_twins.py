@@ -37,7 +37,7 @@ def experiment(problem, sensors, prior, seed):
     """Return a truth drawn as the members are, its readings, and the error of no assimilation."""
     model = problem.model
     drawn = da.EnKF(model, sensors, prior, members=2, seed=1000 + seed, comm=model.comm)
-    block = np.hstack([drawn._draw(0, 0.0).values[:, :1], drawn.prior.mean[:, None]])
+    block = np.hstack([drawn.cycle.drawn(0.0)[0].values[:, :1], drawn.prior.mean[:, None]])
     rng, truths, readings = Streams(seed).generators("readings", [0])[0], [], []
     for window in range(WINDOWS):
         start, end = (STEPS * problem.dt * k for k in (window, window + 1))

@@ -50,17 +50,21 @@ class Correction:
 
     def __call__(self, state: State, data: Array, streams: Streams) -> tuple[State, Diagnostics]:
         """Return the state after assimilating ``data``, in which NaN means not measured."""
-        return self.analyse(state, data, streams)[:2]
+        return self.analyse(*self.centred(state), data, streams)[:2]
+
+    def centred(self, state: State) -> tuple[State, float]:
+        """Return the forecast as the estimator centres it, and its control members' error."""
+        distance = self.setup.distance(state.levels[0])
+        return replace(state, levels=self.recentre_forecast(state.levels)), distance
 
     def analyse(
-        self, state: State, data: Array, streams: Streams
+        self, state: State, distance: float, data: Array, streams: Streams
     ) -> tuple[State, Diagnostics, Analysis | None]:
-        """Return the same, and the analysis if any reading was used."""
+        """Assimilate data into a centred forecast. Return the analysis too, if any was used."""
         setup = self.setup
         memory = dict(state.memory)
-        distance = setup.distance(state.levels[0])
-        levels = self.recentre_forecast(state.levels)
-        state = replace(state, levels=levels, window=state.window + 1, memory=memory)
+        levels = state.levels
+        state = replace(state, window=state.window + 1, memory=memory)
 
         measured = np.isfinite(data)
         forecast = [

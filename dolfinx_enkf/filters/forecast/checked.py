@@ -5,6 +5,7 @@ learns from more members. If that does not help, the reduced levels do without i
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from dolfinx_enkf.filters.forecast.held_out import HELD_OUT, HeldOut, Patience
 from dolfinx_enkf.filters.forecast.snapshots import FullOrderRun
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.parallel import Array, Indices
+from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.reduction.bases.basis import Basis
 
 _EXTRA_SHARES = (1 / 16, 1 / 4)  # of a level's members, that each try at a repair trains on
@@ -42,10 +44,14 @@ class CheckedForecast:
         ancillary = coarser[0].principal
         patience = Patience.of(state.memory)
         if (basis := state.basis) is None or patience.waiting:
-            [principal] = steps.segment.in_full([(steps.segment.depth, finest.principal)])
+            principal = steps.segment.in_full(steps.segment.depth, finest.principal)
             return self._without_basis(replace(state, memory=patience.waited()), principal)
         if not basis.size and ancillary.frame is None:
             basis = self._from_members(state.levels, basis)
+        if not self._fits(basis, state.levels):
+            del basis
+            principal = steps.segment.in_full(steps.segment.depth, finest.principal)
+            return self._failed(state, principal)
 
         order = self.rng.permutation(ancillary.size)
         tried, others = np.split(order, [min(self.held_out, ancillary.size // 2)])
@@ -57,8 +63,8 @@ class CheckedForecast:
         principal, exact = run.ends
         held_out = HeldOut(steps.segment, unseen, exact, principal)
         if not (reduced := self._passed(state.levels, basis, run.means, held_out, others)):
-            memory = patience.failed(steps.training.groups)
-            return self._without_basis(replace(state, memory=memory), principal)
+            del basis
+            return self._failed(state, principal)
         levels, snapshots = steps.advance([Level(principal, finest.control), *coarser], reduced)
         basis = steps.deflate(reduced[0].model.frame.basis, snapshots)
         return replace(state, levels=levels, basis=basis, memory=patience.reset())
@@ -80,6 +86,9 @@ class CheckedForecast:
         limits = steps.surrogate.held_out_limits(steps.training)
         variance = min(steps.training.variance, held_out.variance(steps.training))
         for share in (*_EXTRA_SHARES, None):
+            hope = _HOPELESS if share else 1.0
+            if not self._fits(basis, levels) or held_out.least_excess(basis, limits[0]) > hope:
+                break
             reduced = steps.galerkin_models(levels, basis, means)
             if any(level.model.too_large for level in reduced):
                 break  # its steps would be full order anyway, and then a basis only loses accuracy
@@ -89,27 +98,52 @@ class CheckedForecast:
                 return reduced
             if share is None or excess > _HOPELESS or not len(others):
                 break
+            del reduced
             extra, others = np.split(others, [math.ceil(share * len(others))])
             run = FullOrderRun(steps.segment, [("training", levels[1].principal.chosen(extra))])
             basis = steps.inflate(basis, run, share * variance)
             report.repairs += (f"trained the basis on {len(extra)} more members",)
         return []
 
+    def _fits(self, basis: Basis, levels: Levels) -> bool:
+        return basis.size <= self.steps.training.most_modes(_count(levels))
+
+    def _failed(self, state: State, principal: Ensemble) -> State:
+        memory = Patience.of(state.memory).failed(self.steps.training.groups)
+        return self._without_basis(replace(state, memory=memory), principal)
+
     def _without_basis(self, state: State, principal: Ensemble) -> State:
         """Advance the reduced levels with the model itself, and forget the basis."""
         segment = self.steps.segment
         ends = [principal]
         for label, level in enumerate(state.levels[1:], segment.depth + 1):
-            ends += segment.in_full([(label, level.principal)])
+            ends.append(segment.in_full(label, level.principal))
             segment.report.add_level(0, segment.own_method)
         segment.report.repairs += ("advanced the reduced levels without a basis",)
         return replace(state, levels=restarted(ends), basis=self.steps.training.empty_basis())
 
     def _from_members(self, levels: Levels, basis: Basis) -> Basis:
-        """Inflate a basis with the present states of all members."""
+        """Inflate a basis with the present states of all members, until it no longer fits."""
         steps = self.steps
+        count = _count(levels)
+        training = replace(steps.training, snapshots=count)
+        ensembles = [level.principal for level in levels]
+        turns: Iterable[list[Ensemble]] = [ensembles]
+        if count > training.most_modes(count):
+            turns = (
+                [ensemble.chosen(np.arange(ensemble.size)[part])]
+                for ensemble in ensembles
+                for part in blocks.batches(ensemble.size, blocks.BATCH)
+            )
         with steps.segment.setup.watch("POD"):
-            members = np.hstack([one.principal.lift(one.principal.values) for one in levels])
-            members -= steps.segment.offsets[0]
-            training = replace(steps.training, snapshots=sum(one.principal.size for one in levels))
-            return steps.surrogate.inflate(basis, members, training)
+            for some in turns:
+                members = np.hstack([one.lift(one.values) for one in some])
+                members -= steps.segment.offsets[0]
+                basis = steps.surrogate.inflate(basis, members, training)
+                if not self._fits(basis, levels):
+                    break
+        return basis
+
+
+def _count(levels: Levels) -> int:
+    return sum(level.principal.size for level in levels)

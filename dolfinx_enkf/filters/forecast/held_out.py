@@ -12,6 +12,7 @@ from dolfinx_enkf.filters.forecast.segment import Segment
 from dolfinx_enkf.filters.guards.quality import reading_error
 from dolfinx_enkf.filters.measures import Spread
 from dolfinx_enkf.parallel import Array, Groups
+from dolfinx_enkf.reduction.bases.basis import Basis
 from dolfinx_enkf.reduction.galerkin.forecast import ReducedModel
 from dolfinx_enkf.reduction.surrogates import Training
 
@@ -74,17 +75,25 @@ class HeldOut:
         for (model, members), limit in zip(levels, limits, strict=True):
             start = self._start.onto(model.frame.basis, model.frame.size, segment.offsets[0])
             [end], _ = segment.reduced(model, [(HELD_OUT, start)])
-            with np.errstate(all="ignore"):
-                error = self._mean_square(
-                    (end.lift(end.values) - self._end.values)[:, self._healthy]
-                )
-                ratios = np.where(error.inner == 0, 0.0, error.inner / (limit * self._variances))
-            excess = np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max()
+            excess, error = self._compared(end, limit)
             if excess <= 1:
                 excess = max(excess, self._in_readings(model, members, end) / _MOST_IN_READINGS)
             excesses.append(excess)
             sizes.append(segment.setup.l2(error))
         return max(excesses), sizes[0]
+
+    def least_excess(self, basis: Basis, limit: float) -> float:
+        """Return about the least of :meth:`errors` that any model on a basis could have."""
+        with self._segment.setup.watch("POD"), np.errstate(all="ignore"):
+            nearest = self._end.onto(basis, basis.size, self._segment.offsets[-1])
+            return self._compared(nearest, limit)[0]
+
+    def _compared(self, end: Ensemble, limit: float) -> tuple[float, Spread]:
+        """Return the largest ratio of a part's error to what is allowed, and the error."""
+        with np.errstate(all="ignore"):
+            error = self._mean_square((end.lift(end.values) - self._end.values)[:, self._healthy])
+            ratios = np.where(error.inner == 0, 0.0, error.inner / (limit * self._variances))
+        return float(np.nan_to_num(ratios, nan=np.inf, posinf=np.inf).max()), error
 
     def _in_readings(self, model: ReducedModel, members: Ensemble, end: Ensemble) -> float:
         """Return the held-out members' :func:`reading_error`, or zero if it cannot be known."""

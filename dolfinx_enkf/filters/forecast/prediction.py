@@ -152,7 +152,7 @@ class Prediction:
             return self._on_coarse_mesh(state, segment, rng)
         if state.basis is None and not (surrogate.whole_space or self.held_out):
             levels = enumerate(state.levels, segment.depth)
-            ends = [segment.in_full([(k, level.principal)])[0] for k, level in levels]
+            ends = [segment.in_full(k, level.principal) for k, level in levels]
             return replace(state, levels=restarted(ends))
         steps = BasisSteps(
             segment, surrogate, self.training(state), self.first_reduced, self.shortcut
@@ -176,11 +176,11 @@ class Prediction:
         down = Crossing(transfer.down, coarser.setup, float(segment.times[0]), state.weights, undo)
         up = Crossing(transfer.up, self.setup, float(segment.times[-1]), state.weights, undo)
 
-        [principal] = segment.in_full([(segment.depth, finest.principal)])
+        principal = segment.in_full(segment.depth, finest.principal)
         with self.setup.watch("reduced steps"):
             below = segment.coarser(coarser.setup, transfer.down)
             below.report.add_level(0, below.own_method)
-            [control] = below.in_full([(segment.depth, down.ensemble(finest.control))])
+            control = below.in_full(segment.depth, down.ensemble(finest.control))
             start = down.state(replace(state, levels=rest))
             start = coarser.with_first_basis(start) if start.basis is None else start
             end = up.state(coarser._advance(start, below, rng))

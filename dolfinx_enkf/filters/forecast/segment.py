@@ -104,12 +104,21 @@ class Segment:
             depth=self.depth + 1,
         )
 
-    def in_full(self, ensembles: Sequence[tuple[Label, Ensemble]]) -> list[Ensemble]:
-        """Take the model's own steps."""
-        trajectory = self.trajectory(ensembles)
+    def in_full(self, label: Label, ensemble: Ensemble) -> Ensemble:
+        """Take the model's own steps, with as many members at a time as is cheap in memory."""
+        noise = self._full_noise(ensemble, label)
+        self._count(ensemble.size)
+        count = len(ensemble.members)
+        failed_at = np.full(count, np.inf)
+        self.failed_at.setdefault(label, failed_at)  # a control comes after its principal ensemble
+        ends = np.empty((self.setup.model.size, count))
         with self.setup.watch(self.stage), together(self.setup.groups.peers):
-            [ends] = deque(trajectory, maxlen=1)
-        return [start.with_states(end) for (_, start), end in zip(ensembles, ends, strict=True)]
+            for part in ensemble.pieces():
+                start = ensemble.lift(ensemble.values[:, part])
+                [ends[:, part]] = deque(self._steps(start, failed_at[part]), maxlen=1)
+        if noise is not None:
+            ends += noise
+        return ensemble.with_states(ends)
 
     def trajectory(self, ensembles: Sequence[tuple[Label, Ensemble]]) -> Iterator[list[Array]]:
         """Return each ensemble's states after each step, with its noise after the last.
@@ -156,17 +165,21 @@ class Segment:
         cuts = np.cumsum([start.shape[1] for start in starts])
         failed_at = np.full(cuts[-1], np.inf)
         for (label, _), view in zip(ensembles, np.split(failed_at, cuts[:-1]), strict=True):
-            self.failed_at.setdefault(label, view)  # a control comes after its principal ensemble
+            self.failed_at.setdefault(label, view)
         block = starts.pop() if len(starts) == 1 else np.hstack(starts)
-        states = self.setup.model.steps(block, self.times)
-        for step, block in enumerate(states, start=1):
-            failed = np.isinf(norms(block, self.setup.groups)) & np.isinf(failed_at)
-            failed_at[failed] = self.times[step]
+        for step, block in enumerate(self._steps(block, failed_at), start=1):  # noqa: B020
             parts = np.hsplit(block, cuts[:-1])
             if step == self.steps:
                 pairs = zip(parts, noises, strict=True)
                 parts = [np.ascontiguousarray(x) if y is None else x + y for x, y in pairs]
             yield parts
+
+    def _steps(self, start: Array, failed_at: Array) -> Iterator[Array]:
+        """Yield the states after each step, and note when each member fails."""
+        states = self.setup.model.steps(np.ascontiguousarray(start), self.times)
+        for time, block in zip(self.times[1:], states, strict=True):
+            failed_at[np.isinf(norms(block, self.setup.groups)) & np.isinf(failed_at)] = time
+            yield block
 
     def _full_noise(self, ensemble: Ensemble, label: Label) -> Array | None:
         if self.noise is None:

@@ -20,6 +20,7 @@ from dolfinx_enkf.filters.inflation.static import StaticCovariance
 from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.observations.noise import WiderNoise
 from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.pde.kernels import blocks
 
 # Evidence is twice the log of a likelihood ratio. Its mean is under one if the ensemble is right.
 _SIGNIFICANT = 5.4  # about the 2% level for one window
@@ -55,6 +56,10 @@ class Hybrid(Inflation):
         static = self._statics[setup]
         static.observe(analysis)
         ceiling = _ceiling(analysis, static)
+        before = analysis.memory.pop("hybrid factors", np.ones(2))
+        if analysis.chi2 <= len(analysis.innovation):  # the ensemble is wide enough
+            _proven(0.0, analysis.memory)
+            return
         variances = setup.variances(analysis.forecast[0].principal).l2
         room = _room(variances, ceiling)[_is_state(setup)].min()
         likelihood = Likelihood(
@@ -63,14 +68,12 @@ class Hybrid(Inflation):
             (static.variances, static.directions),
             widest=room,
         )
-        weights = setup.groups.agreed(likelihood.best)
+        weights = likelihood.best(setup.groups)
         # The factor that gives the members all of the readings' variance, its static part too:
         own = gain.variances.sum()
         added = weights.static * static.variances.sum()
         factor = max(weights.widening + added / own, 1.0) if own else 1.0
-        too_narrow = analysis.chi2 > len(analysis.innovation)
-        before = analysis.memory.pop("hybrid factors", np.ones(2))
-        if not _proven(weights.evidence if too_narrow else 0.0, analysis.memory):
+        if not _proven(weights.evidence, analysis.memory):
             return
 
         analysis.memory["hybrid ceiling"] = ceiling
@@ -205,7 +208,16 @@ def _update(analysis: Analysis, gain: Callable[[Array], Array], perturbation: fl
     whiten = analysis.gain.noise.whiten
     mean = analysis.forecast[0].principal.mean() + gain(analysis.innovation[:, None])
     many = readings < sum(level.principal.size for level in analysis.forecast)
-    matrix = gain(np.eye(readings)) if many else None
+    model = analysis.setup.model
+    analysis.levels = []  # makes room
+
+    def in_pieces(misfits: Array) -> Array:
+        changes = np.empty((model.size, misfits.shape[1]))
+        for part in blocks.affordable(model.comm, *changes.shape):
+            changes[:, part] = gain(misfits[:, part])
+        return changes
+
+    matrix = in_pieces(np.eye(readings)) if many else None
 
     def updated(number: int, level: Level) -> Level:
         white = analysis.streams.normal(f"data {number}", level.principal.members, readings)
@@ -213,11 +225,15 @@ def _update(analysis: Analysis, gain: Callable[[Array], Array], perturbation: fl
 
         def moved(ensemble: Ensemble) -> Ensemble:
             misfits = noise - whiten(ensemble.reading_anomalies)
-            changes = gain(misfits) if matrix is None else matrix
+            changes = in_pieces(misfits) if matrix is None else matrix
             if ensemble.basis is not None:
                 changes = ensemble.basis.project(changes, len(ensemble.values))
             changes = changes if matrix is None else changes @ misfits
-            return ensemble.with_values(ensemble.values + changes).shifted(mean - ensemble.mean())
+            changes += ensemble.values
+            if ensemble.frame is not None:
+                return ensemble.with_values(changes).shifted(mean - ensemble.mean())
+            changes += mean - ensemble.mean()
+            return ensemble.with_values(changes)
 
         return level.map(moved)
 

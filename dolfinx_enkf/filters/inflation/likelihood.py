@@ -1,6 +1,5 @@
 """The likelihood of an innovation, as a function of the hybrid covariance's two weights."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, optimize
 
-from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.parallel import Array, Groups, together
 
 _FELT = 1e-4  # a variance below this share of the sensors' noise changes nothing
 _NARROWEST = 0.01  # the least weight on the ensemble, for when its directions mislead
@@ -27,6 +26,14 @@ class Weights(NamedTuple):
     widening: float
     static: float
     evidence: float
+
+
+class _Profile(NamedTuple):
+    """For one ``β``: the likeliest ``α``, minus twice its log-likelihood, and that of ``α = 1``."""
+
+    widening: float
+    cost: float
+    plain: float
 
 
 class Likelihood:
@@ -66,28 +73,39 @@ class Likelihood:
         scale = 1 / np.sqrt(1 + static * self._static)
         return _Covariance(self._axes, scale, self._root, self._innovation)
 
-    def best(self) -> Weights:
-        """Return the likeliest weights."""
-
-        @functools.cache
-        def profile(static: float) -> tuple[float, float]:
-            covariance = self.covariance(static)
-
-            def cost(widening: float) -> float:  # with a standard normal prior on a negative log
-                return sum(covariance.fit(widening)) + min(math.log(widening), 0.0) ** 2
-
-            most = np.clip(static * self._ratio / _LEAST_STATIC, _MODEST, self._widest)
-            return _least(cost, _NARROWEST, float(most))
-
-        static = 0.0
+    def best(self, groups: Groups) -> Weights:
+        """Return the likeliest weights. The groups share out the first trials."""
         seen = self._static[self._static > 0]
+        bounds = None
         if len(seen):
-            lowest = 0.1 / np.linalg.norm(seen)
-            highest = (1 + self._innovation @ self._innovation) / seen[0]
-            found, cost = _least(lambda weight: profile(weight)[1], lowest, highest)
-            static = found if cost < profile(0.0)[1] else 0.0
-        widening, cost = profile(static)
-        return Weights(widening, static, max(sum(self.covariance(0.0).fit(1.0)) - cost, 0.0))
+            bounds = 0.1 / np.linalg.norm(seen), (1 + self._innovation @ self._innovation) / seen[0]
+        bounds = groups.world.bcast(bounds)
+        first = [0.0, *(_grid(*bounds) if bounds else [])]
+        with together(groups.world):
+            mine = [(static, self._profile(static)) for static in first[groups.part(len(first))]]
+        known = dict(pair for some in groups.peers.allgather(mine) for pair in some)
+
+        def cost(static: float) -> float:
+            if static not in known:
+                known[static] = self._profile(static)
+            return known[static].cost
+
+        def search() -> Weights:
+            found, least = _least(cost, *bounds) if bounds else (0.0, math.inf)
+            static = found if least < cost(0.0) else 0.0
+            evidence = max(known[0.0].plain - cost(static), 0.0)
+            return Weights(known[static].widening, static, evidence)
+
+        return groups.agreed(search)
+
+    def _profile(self, static: float) -> _Profile:
+        covariance = self.covariance(static)
+
+        def cost(widening: float) -> float:  # with a standard normal prior on a negative log
+            return sum(covariance.fit(widening)) + min(math.log(widening), 0.0) ** 2
+
+        most = np.clip(static * self._ratio / _LEAST_STATIC, _MODEST, self._widest)
+        return _Profile(*_least(cost, _NARROWEST, float(most)), cost(1.0))
 
 
 class _Covariance:
@@ -122,9 +140,13 @@ class _Covariance:
         return np.asarray(self._axes @ (self._scale * solved))
 
 
+def _grid(lowest: float, highest: float) -> list[float]:
+    return list(map(float, np.geomspace(lowest, highest, _GRID)))
+
+
 def _least(cost: Callable[[float], float], lowest: float, highest: float) -> tuple[float, float]:
     """Return where a cost is least between two positive bounds, and its value there."""
-    grid = np.geomspace(lowest, highest, _GRID).tolist()
+    grid = _grid(lowest, highest)
     costs = [cost(x) for x in grid]
     near = int(np.argmin(costs))
     bounds = np.log([grid[max(near - 1, 0)], grid[min(near + 1, _GRID - 1)]])

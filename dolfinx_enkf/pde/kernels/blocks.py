@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 
@@ -13,6 +15,8 @@ from dolfinx_enkf.parallel import Array, Indices
 from dolfinx_enkf.pde.kernels.jit import NoFastPath, compile_library
 
 LANES = 8
+BATCH = 48  # members in one solve: enough to fill the SIMD registers, few enough for the cache
+_ENTRIES = 2**23  # of a block that is one of many in a computation
 
 
 def kernels() -> ctypes.CDLL | None:
@@ -81,6 +85,15 @@ def in_lanes(block: Array) -> Array:
 def batches(count: int, most: int) -> list[slice]:
     """Cut ``count`` columns into slices of at most ``most``."""
     return [slice(start, min(start + most, count)) for start in range(0, count, most)]
+
+
+def affordable(comm: MPI.Comm, rows: int, count: int) -> list[slice]:
+    """Cut members into the largest pieces that are cheap in memory, and into one at least.
+
+    The ranks of ``comm`` have different rows of the members, and all cut them alike.
+    """
+    batch = BATCH * max(1, *comm.allgather(rows))
+    return batches(count, _ENTRIES // batch * BATCH or BATCH // 3) or [slice(0)]
 
 
 def multiply(

@@ -142,7 +142,7 @@ static void solve_panel(int64_t n, int64_t m, const Factors &f, const double *b,
   }
 }
 
-// m is a multiple of eight; work holds 256 bytes for each row and is aligned to 64.
+// m is a multiple of eight; work holds m doubles, or 24 if that is less, for each row, and is aligned to 64.
 extern "C" void solve(int64_t n, int64_t m, int64_t single, const Factors *f, const double *b,
                       double *x, void *work) {
   NoDenormals mode;

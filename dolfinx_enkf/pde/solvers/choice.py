@@ -60,21 +60,31 @@ class Choice:
         return pattern if self._left >= 0 and fits else None
 
     def after_shared(
-        self, matrix: sparse.csr_array | None, columns: int, iterations: int, failures: int
+        self, matrix: sparse.csr_array, fill: float, columns: int, iterations: int, failures: int
     ) -> Pattern | None:
-        """Judge a solve with the shared Jacobian. Return the pattern if it was the worse way."""
-        if matrix is None or not self._possible or (iterations <= _FEW_ITERATIONS and not failures):
+        """Judge a solve with the shared Jacobian. Return the pattern if it was the worse way.
+
+        Args:
+            matrix: That Jacobian.
+            fill: The entries in a row of its factors.
+            columns: The block's width.
+            iterations: How many the solve took.
+            failures: How many members it left.
+        """
+        if not self._possible or (iterations <= _FEW_ITERATIONS and not failures):
             return None
-        unknowns = self._unknowns
+        size = len(self._unknowns.free)
+        rows = _ROW * size
+        shared = iterations * (_PYTHON + columns * (rows + _SHARED_ENTRY * fill * size))
+        shared += failures * (_NEWTON[0] + _NEWTON[1] * size)
+        own = _OWN_ITERATIONS * (_PYTHON + columns * (rows + _OWN_ENTRY * fill * size))
+        if shared <= own:
+            return None
         if self._pattern is None and self._age >= _PERIOD:
             self._age = 0
             self._pattern = self._pattern_of(matrix)
         if (pattern := self._pattern) is None or pattern.entries * columns > _MOST_ENTRIES:
             return None
-        rows = _ROW * len(unknowns.free)
-        shared = iterations * (_PYTHON + columns * (rows + _SHARED_ENTRY * pattern.entries))
-        shared += failures * (_NEWTON[0] + _NEWTON[1] * len(unknowns.free))
-        own = _OWN_ITERATIONS * (_PYTHON + columns * (rows + _OWN_ENTRY * pattern.entries))
         making = pattern.colours * (_CALL + columns * rows) + columns * _PRODUCT * pattern.products
         if shared <= own + making / _REUSE:
             return None

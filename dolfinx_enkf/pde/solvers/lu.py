@@ -54,11 +54,12 @@ class BlockLU:
         if self._library is None:
             self._factors = factors
             return
-        self._work = blocks.empty(len(free), 32)
         self._places = factors.places
-        lower = sparse.csr_array(factors.lu.L)
-        upper = sparse.csr_array(factors.lu.U)
-        del factors
+        lower = factors.lu.L
+        upper = factors.lu.U
+        del factors  # each copy of large factors counts
+        lower = sparse.csr_array(lower)
+        upper = sparse.csr_array(upper)
         self._pivots = 1 / upper.diagonal()
         upper.data *= np.repeat(self._pivots, np.diff(upper.indptr))
         for factor in (lower, upper):
@@ -84,27 +85,31 @@ class BlockLU:
         if self._library is None:
             out[...] = self._factors.solve(block)
             return out
-        blocks.call(
-            self._library.solve, *block.shape, int(self.single), self._table, block, out, self._work
-        )
+        work = blocks.empty(len(block), min(block.shape[1], 24))
+        factors = int(self.single), self._table
+        blocks.call(self._library.solve, *block.shape, *factors, block, out, work)
         return out
 
     def _pack(
         self, lower: sparse.csr_array, upper: sparse.csr_array, drop: float, dtype: type
     ) -> None:
+        self._arrays = []
         structure = []
         values = []
         for factor in (lower, upper):
-            kept = np.flatnonzero(np.abs(factor.data) > drop)
-            structure += [np.searchsorted(kept, factor.indptr), factor.indices[kept]]
-            values.append(factor.data[kept])
+            kept = (factor.data > drop) | (factor.data < -drop)
+            before = np.zeros(len(kept) + 1, dtype=np.int32)
+            np.cumsum(kept, out=before[1:], dtype=np.int32)
+            structure += [before[factor.indptr], factor.indices[kept]]
+            values.append(factor.data[kept].astype(dtype, copy=False))
         self.single = dtype is np.float32
         self._arrays = [  # in the order of struct Factors
             *self._places,
-            *(array.astype(np.int32) for array in structure),
+            *(array.astype(np.int32, copy=False) for array in structure),
             self._rows,
             self._columns,
-            *(array.astype(dtype) for array in (*values, self._pivots)),
+            *values,
+            self._pivots.astype(dtype),
         ]
         self._table = blocks.addresses(self._arrays)
 

@@ -30,6 +30,7 @@ _PROBE = 1e-4  # relative change of state with which the shared Jacobian is chec
 _LEAST_RESPONSE = 1e-2  # the share of that change that an update must undo
 _OWN_RATE = 0.1  # the same of members' own, whose rates are not remembered from step to step
 _STALE = 5  # iterations beyond which members' own factors are made again
+_LARGE = 2**21  # entries of a block whose memory matters more than the making of a solver
 
 
 class _Block(NamedTuple):
@@ -153,7 +154,8 @@ class BlockSolver:
             failed, progress = self._iterate(block, inverse, False, self._rate)
             self._account(progress, len(failed))
         figures = len(failed), progress.iterations, int(failed[:count].sum())
-        pattern = self._choice.after_shared(self._matrix, *figures)
+        assert self._matrix is not None and inverse is not None
+        pattern = self._choice.after_shared(self._matrix, inverse.cost, *figures)
         if pattern is not None and failed[:count].any():
             self.strained = True
             block.restart(failed)
@@ -292,6 +294,8 @@ class BlockSolver:
     def _block_solver(self, columns: int) -> BlockSNES:
         if columns not in self._block_solvers:
             given = {k: v for k, v in self._options.given.items() if k in _SHARED_OPTIONS}
+            if self._halo.comm.allreduce(self._halo.size * columns > _LARGE):
+                self._block_solvers.clear()  # each holds several blocks
             self._block_solvers[columns] = BlockSNES(
                 self._halo, columns, self._shared, self._options, _TOLERANCES | given
             )

@@ -19,7 +19,6 @@ from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.stepping.monitor import Monitor
 from dolfinx_enkf.pde.stepping.stage import Stage, is_implicit
 
-_BATCH = 48  # members in one solve: enough to fill the SIMD registers, few enough for the cache
 _SMALL_BATCH = 2**15  # entries up to which a small model's batch grows, to spread Python's cost
 _AHEAD = 10  # steps that a batch takes while it is in the cache
 _HISTORY = 5  # stages from which the next is extrapolated
@@ -77,7 +76,7 @@ class Stepper:
         self._options = options
         self._scheme = problem.scheme
         rows = problem.halo.comm.allreduce(problem.halo.owned)
-        self._width = _BATCH * max(_SMALL_BATCH // (_BATCH * rows), 1)
+        self._width = blocks.BATCH * max(_SMALL_BATCH // (blocks.BATCH * rows), 1)
         self._halvings = _HALVINGS if divisible else 0
         self.solver = self._new_solver()
         self._stage: Stage | None = None

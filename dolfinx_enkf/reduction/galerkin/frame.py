@@ -10,9 +10,6 @@ from dolfinx_enkf.parallel import Array, Groups
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.reduction.bases.basis import Basis
 
-_BATCH = 48  # lifted members come in multiples of the full-order solver's batch ...
-_ENTRIES = 2**20  # ... as many as have about this many entries on a rank
-
 
 @dataclass(frozen=True)
 class Frame:
@@ -68,8 +65,7 @@ class Frame:
         """Take full-order steps from reduced members, and return the projection at every time."""
         path = np.empty((len(self.times), *start.shape))
         path[0] = start
-        rows = max(1, *self.model.comm.allgather(self.model.size))
-        for part in blocks.batches(start.shape[1], _BATCH * max(1, _ENTRIES // (_BATCH * rows))):
+        for part in blocks.affordable(self.model.comm, self.model.size, start.shape[1]):
             block = self.offsets[0] + self.modes @ start[:, part]
             for step, state in enumerate(self.model.steps(block, self.times), start=1):
                 path[step, :, part] = self.basis.project(state - self.offsets[step], self.size)

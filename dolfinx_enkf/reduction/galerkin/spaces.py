@@ -108,10 +108,15 @@ class Spaces:
         if not (constraints.has_multipliers or constraints.has_slaves):
             return self._expanded(modes)
         # A mode that came from a tiny residual meets the constraints only roughly.
+        mine = modes[:, groups.part(modes.shape[1])]
+        expanded = [np.empty((halo.size, mine.shape[1])) for halo in self._layout.halos]
         with together(groups.peers):
-            mine = constraints.project(modes[:, groups.part(modes.shape[1])], None)
-            expanded = constraints.complete(mine, self._frame.times[0], changes=True)
-        return [np.ascontiguousarray(groups.gather(x[:, : mine.shape[1]])) for x in expanded]
+            for part in blocks.batches(mine.shape[1], blocks.BATCH):
+                some = constraints.project(mine[:, part], None)
+                completed = constraints.complete(some, self._frame.times[0], changes=True)
+                for whole, block in zip(expanded, completed, strict=True):
+                    whole[:, part] = block[:, : some.shape[1]]
+        return [np.ascontiguousarray(groups.gather(x)) for x in expanded]
 
     def _expanded(self, modes: Array) -> list[Array]:
         expanded = [
