@@ -18,9 +18,8 @@ from pathlib import Path
 import numpy as np
 
 import dolfinx_enkf as da
-from plain import race
 from smoothers import Fronts
-from twin import Options, Twin, core_seconds
+from twin import Options, Twin, core_seconds, race
 
 STEPS = 10  # in a window
 

@@ -18,9 +18,18 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "demos"))
 
 from qge_arb_ml import make_filter, make_problem, readings
 from support.options import Options
+from support.plain import race
 from support.truth import Truth, sleep_until_all_arrive
 
-__all__ = ["Options", "Twin", "core_seconds", "launch", "make_problem", "sleep_until_all_arrive"]
+__all__ = [
+    "Options",
+    "Twin",
+    "core_seconds",
+    "launch",
+    "make_problem",
+    "race",
+    "sleep_until_all_arrive",
+]
 
 
 class Twin:

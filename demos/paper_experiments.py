@@ -7,6 +7,7 @@
 
 The filters run as published, with this package's default as one more line. Give every experiment
 the same --out: a run that is there already is not repeated, and a short or interrupted one goes on.
+With --stored it runs nothing, and reports the runs that the manual rests on.
 """
 
 import argparse
@@ -18,6 +19,7 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx_enkf import checks
+from support import tables
 from support.figures import draw_costs, draw_histories, summarised
 from support.options import Options, ranks_dividing, usage_errors, whole_number, writable_folder
 from support.readings import READINGS
@@ -46,10 +48,19 @@ def by_update(lines: dict[str, Options], others: dict[str, Options] | None = Non
     }
 
 
+def late(experiment: Experiment) -> Experiment:
+    """Start the truth after the states that a prior or a basis learns from, on their attractor."""
+    return {
+        panel: {label: replace(options, reading="late-truth") for label, options in lines.items()}
+        for panel, lines in experiment.items()
+    }
+
+
 def by_prior(lines: dict[str, Options]) -> Experiment:
     """Return a panel for each prior, with the EnKF and the adaptive filter to compare with."""
     lines = {"EnKF": ENKF, "adaptive": ADAPTIVE} | lines
-    return {f"{name} prior": changed(lines, prior=name) for name in ("laplacian", "invariant")}
+    priors = "laplacian", "invariant"
+    return late({f"{name} prior": changed(lines, prior=name) for name in priors})
 
 
 EXPERIMENTS: dict[int | str, Experiment] = {
@@ -61,12 +72,14 @@ EXPERIMENTS: dict[int | str, Experiment] = {
         },
         others={"EnKF": ENKF},
     ),
-    2: by_update(
-        {
-            f"{name}, {prior}": replace(options, prior=prior)
-            for prior in ("laplacian", "invariant")
-            for name, options in {"reference": REFERENCE, "adaptive": ADAPTIVE}.items()
-        }
+    2: late(
+        by_update(
+            {
+                f"{name}, {prior}": replace(options, prior=prior)
+                for prior in ("laplacian", "invariant")
+                for name, options in {"reference": REFERENCE, "adaptive": ADAPTIVE}.items()
+            }
+        )
     ),
     3: by_update(
         {"reference": REFERENCE}
@@ -114,7 +127,7 @@ EXPERIMENTS: dict[int | str, Experiment] = {
 def quarter(options: Options) -> Options:
     """Shrink a run to about a quarter of the paper's unknowns, sensors and members."""
     ancillary = tuple(size // 4 for size in options.ancillary)
-    sizes = {"principal": options.principal // 4, "cells": 32, "sensors": 9, "windows": 100}
+    sizes = {"principal": options.principal // 4, "cells": 32, "sensors": 9, "windows": 300}
     return replace(options, ancillary=ancillary, **sizes)
 
 
@@ -178,6 +191,8 @@ def main() -> None:
     add("--realisations", type=whole_number, default=4, help="seeds for each line (%(default)s)")
     add("--only", nargs="+", metavar="PANEL/LINE", help="lines to run, such as '*/adaptive'")
     add("--draw-only", action="store_true", help="run nothing, and report what --out holds so far")
+    add("--stored", action="store_true", help="run nothing, and report the repository's table")
+    add("--store", action="store_true", help="put these runs in the repository's table too")
     add("--ranks-per-run", type=whole_number, default=1, help="the others do other runs (1)")
     for name, kind in CHANGES.items():
         add(f"--{name.replace('_', '-')}", type=kind, help="in place of the size's")
@@ -185,14 +200,19 @@ def main() -> None:
         flags = parser.parse_args()
         lines = lines_of(flags)
         ranks = ranks_dividing("--ranks-per-run", flags.ranks_per_run)
+        stem = f"experiment-{flags.experiment}-{flags.size}"
+        if flags.store and any(getattr(flags, name) for name in CHANGES.keys() - {"windows"}):
+            raise ValueError("--store keeps only a size's own problem")
+        history = tables.read(stem) if flags.stored else None
         out = writable_folder(flags.out)
 
     sweep = Sweep(lines, out / "runs", ranks)
-    if not flags.draw_only:
+    if not (flags.draw_only or flags.stored):
         sweep.run()
     if MPI.COMM_WORLD.rank == 0:
-        stem = f"experiment-{flags.experiment}-{flags.size}"
-        history = sweep.history()
+        history = sweep.history() if history is None else history
+        if flags.store and not flags.stored:
+            tables.store(stem, history)
         summary = summarised(history)
         history.to_csv(out / f"{stem}.csv", index=False)
         summary.to_csv(out / f"{stem}-summary.csv", index=False)

@@ -52,26 +52,23 @@ def make_problem(options: Options, ranks_per_member: int = 1) -> tuple[da.Model,
 
 def make_filter(options: Options, model: da.Model, sensors: da.Sensors, truth: Truth) -> da.Filter:
     """Return the filter. It may learn from the flow long after the experiment, as in the paper."""
+    if options.learns_from_late_flow:
+        truth.prepare(options.late_times)
     if options.prior == "invariant":
         prior = da.priors.Samples(model, truth.states(options.late_times))
     else:
         prior = da.priors.InverseLaplacian(model)
 
-    reading = options.choices
     memory = options.surrogate == "adaptive"
     if options.surrogate == "full":
         surrogate = da.FullOrder()
     elif options.surrogate == "fixed":
-        tolerance = np.divide(options.tolerance, len(options.late_times) if reading.summed else 1)
+        tolerance = np.divide(options.tolerance, len(options.late_times) if options.summed else 1)
         surrogate = da.FixedBasis(model, truth.states(options.late_times), list(tolerance))
     else:
-        summed, whole = (
-            options.as_published if choice is None else choice
-            for choice in (reading.summed, reading.whole_space)
-        )
         basis = da.AdaptiveBasis if options.reading == "ours" else BasisAsRead
         surrogate = basis(
-            options.tolerance, memory=memory, summed=summed, whole_space=whole and memory
+            options.tolerance, memory=memory, summed=options.summed, whole_space=options.whole_space
         )
 
     kind = {"ml": da.MultilevelEnKF, "mf": da.MultifidelityEnKF, "enkf": da.EnKF}[options.filter]
@@ -94,16 +91,18 @@ def readings(
 ) -> Iterator[tuple[float, np.ndarray]]:
     """Yield each time with the noisy readings of the truth."""
     rng = np.random.default_rng(options.seed)
-    for time in options.times:
-        yield time, sensors.measure(truth(time), rng)
+    for time, state in zip(options.times, truth.states(options.times), strict=True):
+        yield time, sensors.measure(state, rng)
 
 
 def main() -> None:
     """Spin up the truth, assimilate its readings, and report."""
     options, flags = read_flags(__doc__)
+    if world.rank == 0:
+        print(options.describe(), flush=True)
     model, sensors = make_problem(options, flags.ranks_per_member)
     truth = Truth(model, forcing=options.choices.forcing)
-    truth.prepare(options.times)
+    truth.prepare(options.times[:1])
     enkf = make_filter(options, model, sensors, truth)
 
     # This is enkf.assimilate(...), with a progress bar, history.csv, fields and checkpoints.

@@ -18,29 +18,41 @@ COLOURS = {
     "aRB-MF-EnKF": "C3",
 }
 LINE = ["panel", "label", "members"]
+RUN = [*LINE, "seed"]
+PER_WINDOW = ["seconds", "full_order_steps", "plain_steps"]
 ROWS = {
     "error": "relative error",
     "basis_size": "basis size",
     "seconds": "processor seconds",
-    "full_order_steps": "full-order steps",
+    "plain_steps": "cost in plain DOLFINx steps",
 }
 COSTS = {
     "seconds": "seconds, in all",
-    "late_seconds": "seconds per window, over the last ten",
+    "late_seconds": "seconds per window, at the end",
     "full_order_steps": "full-order steps, in all",
+    "plain_steps": "plain DOLFINx steps, in all",
 }
 
 
 def summarised(history: pd.DataFrame) -> pd.DataFrame:
     """Return a row for each line: its final error and its costs. A lost run's error is infinite."""
-    runs = history.groupby([*LINE, "seed"], sort=False).agg(
-        window=("window", "last"),
-        lost=("lost", "last"),
-        error=("error", "last"),
-        basis_size=("basis_size", "last"),
-        seconds=("seconds", "sum"),
-        late_seconds=("seconds", lambda seconds: seconds.tail(10).mean()),
-        full_order_steps=("full_order_steps", "sum"),
+    windows = history.groupby(RUN, sort=False).window.diff().fillna(1)  # that a row stands for
+    totals = {name: history[name] * windows for name in PER_WINDOW}
+    last = history.groupby(RUN, sort=False).window.transform("last")
+    late = history.seconds.where(history.window > last - 10)
+    runs = (
+        history.assign(**totals, late=late)
+        .groupby(RUN, sort=False)
+        .agg(
+            window=("window", "last"),
+            lost=("lost", "last"),
+            error=("error", "last"),
+            basis_size=("basis_size", "last"),
+            seconds=("seconds", "sum"),
+            late_seconds=("late", "mean"),
+            full_order_steps=("full_order_steps", "sum"),
+            plain_steps=("plain_steps", "sum"),
+        )
     )
     runs.loc[runs.lost, "error"] = np.inf
     runs.loc[runs.lost, ["basis_size", *COSTS]] = np.nan  # it was stopped early
@@ -76,7 +88,7 @@ def draw_histories(history: pd.DataFrame) -> Figure:
         column[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
         column[0].legend(fontsize="small", framealpha=0.6)
     for axes, (name, title) in zip(grid[:, 0], ROWS.items(), strict=True):
-        if name in ("error", "seconds"):
+        if name != "basis_size":
             axes.set(ylabel=title, yscale="log")
         else:
             axes.set(ylabel=title, ylim=(0, None))
@@ -95,7 +107,7 @@ def _band(axes: Axes, line: pd.DataFrame, name: str, *, color: str, label: str) 
 
 def draw_costs(summary: pd.DataFrame) -> Figure:
     """Draw the final error against each measure of cost, for the sizes with no lost run."""
-    figure = Figure(figsize=(11, 4), layout="constrained")
+    figure = Figure(figsize=(13, 4), layout="constrained")
     row = figure.subplots(1, len(COSTS), sharey=True)
     for name, sizes in summary.groupby("panel", sort=False):
         whole = sizes[sizes.lost == 0]

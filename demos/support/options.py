@@ -19,6 +19,17 @@ from support.readings import READINGS, Reading
 
 MAX_CELLS = 2048
 MAX_TIME = 1_000_000
+_FILTERS = {"ml": "The multilevel EnKF", "mf": "The multifidelity EnKF", "enkf": "The EnKF"}
+_SURROGATES = {
+    "adaptive": "on an adaptive basis",
+    "memoryless": "on a memory-less basis",
+    "fixed": "on a fixed basis",
+    "full": "in full order",
+}
+_ESTIMATORS = {
+    "ml": "it weights the levels by their sizes, and gives them one mean",
+    "mf": "it perturbs the readings with the whole of their noise",
+}
 
 
 @dataclass(frozen=True)
@@ -56,6 +67,42 @@ class Options:
         """The times whose states make up the invariant measure, and train the fixed bases."""
         return range(4 * self.spin_up, 5 * self.spin_up + 1)
 
+    @property
+    def learns_from_late_flow(self) -> bool:
+        """Whether the filter needs the states at :attr:`late_times`."""
+        return self.prior == "invariant" or self.surrogate == "fixed"
+
+    @property
+    def summed(self) -> bool:
+        """Whether a basis's tolerance is on the sum over the snapshots."""
+        return self.as_published if self.choices.summed is None else self.choices.summed
+
+    @property
+    def whole_space(self) -> bool:
+        """Whether an adaptive basis starts from the whole space."""
+        asked = self.as_published if self.choices.whole_space is None else self.choices.whole_space
+        return asked and self.surrogate == "adaptive"
+
+    def describe(self) -> str:
+        """Say which filter this is, and how it differs from the paper's."""
+        members = str(self.principal)
+        if self.filter != "enkf":
+            members += " full-order members and " + " + ".join(map(str, self.ancillary))
+        lines = [f"{_FILTERS[self.filter]}, with {members} members {_SURROGATES[self.surrogate]}."]
+        if self.as_published:
+            return f"{lines[0]} It is the paper's, in the reading {self.reading!r}."
+        lines += ["Unlike the paper's, which --as-published runs:"]
+        lines += ["  - it widens its covariance when the readings prove that too narrow;"]
+        if self.filter != "enkf":
+            lines += [f"  - {_ESTIMATORS[self.filter]};"]
+        if self.surrogate in ("adaptive", "memoryless"):
+            lines += [
+                "  - it checks its basis, and takes slower, full-order steps until one passes;"
+            ]
+        if self.surrogate != "full" and not self.summed:
+            lines += ["  - its tolerance is on the mean over the snapshots, not on their sum;"]
+        return "\n".join(lines)[:-1] + "."
+
     def settings(self) -> dict[str, Any]:
         """Return, as JSON would, what a resumed run must keep: all but the number of windows."""
         kept = json.loads(json.dumps(asdict(self)))
@@ -77,7 +124,7 @@ class Options:
             checks.whole("--ancillary", size, 2, checks.MAX_MEMBERS)
         if len(self.ancillary) >= checks.MAX_LEVELS:
             raise ValueError(f"--ancillary takes at most {checks.MAX_LEVELS - 1} sizes")
-        if self.spin_up == 0 and (self.prior == "invariant" or self.surrogate == "fixed"):
+        if self.spin_up == 0 and self.learns_from_late_flow:
             raise ValueError("--prior invariant and --surrogate fixed need a positive --spin-up")
         if self.filter == "enkf" and self.surrogate in ("adaptive", "memoryless"):
             raise ValueError(

@@ -22,11 +22,13 @@ from dolfinx_enkf.parallel import together
 from dolfinx_enkf.storage.files import replacing
 from qge_arb_ml import make_filter, make_problem, readings
 from support.options import Options
+from support.plain import PlainLoop
 from support.truth import Truth, sleep_until_all_arrive
 
 world = MPI.COMM_WORLD
 LOST = 10.0  # a run is stopped when its error is this many times the truth's norm
-COLUMNS = ["window", "time", "error", "spread", "basis_size", "seconds", "full_order_steps"]
+COSTS = ["seconds", "full_order_steps", "plain_steps"]
+COLUMNS = ["window", "time", "error", "spread", "basis_size", *COSTS]
 # For the expected time: costs in units of one full-order member's window.
 WINDOW_COST = 50
 MEMBER_COSTS = {"full": 1.0, "fixed": 3.0, "adaptive": 0.7, "memoryless": 0.03}
@@ -85,7 +87,11 @@ class Sweep:
                     self._finish(options, self._run(options), f"{number}/{len(left)}")
 
     def history(self) -> pd.DataFrame:
-        """Return a row for each line, realisation and window so far. Seconds are processor time."""
+        """Return a row for each line, realisation and window so far.
+
+        Seconds are processor time. Plain steps are the cost if a full-order step took as long as a
+        plain DOLFINx loop's: those steps, and all other work in units of that time.
+        """
         frames = []
         for line in self.lines:
             folder = self.folder(line.options)
@@ -96,7 +102,12 @@ class Sweep:
             lost = _was_stopped(folder) and len(rows) < line.options.windows
             about = names | {"seed": line.options.seed, "lost": lost}
             cost = pd.read_csv(folder / "cost.csv", names=["window", "seconds"])
+            full_order = rows.seconds_full_order / rows.seconds
             rows["seconds"] = rows.window.map(cost.groupby("window").seconds.last())
+            others = rows.seconds * (1 - full_order)
+            rows["plain_steps"] = rows.full_order_steps + others / _plain_seconds(
+                line.options.cells
+            )
             frames.append(rows.assign(**about)[[*about, *COLUMNS]])
         if not frames:
             raise SystemExit(f"{self._root} holds none of these runs")
@@ -113,7 +124,7 @@ class Sweep:
         _, truth = self._problem(runs[0])
         unit = _seconds_per_window(truth.model, 16)
         times = set(runs[0].times)
-        if any(run.prior == "invariant" or run.surrogate == "fixed" for run in runs):
+        if any(run.learns_from_late_flow for run in runs):
             times.update(runs[0].late_times)
         spin_up = truth.missing(times) * _seconds_per_window(truth.model, 1)
         work = max(sum(map(_cost, runs)) / world.size, _cost(runs[0]) / self._team.size)
@@ -214,6 +225,17 @@ def _seconds_per_window(model: da.Model, members: int) -> float:
         began = time.perf_counter()
         *_, block = model.steps(block, model.times(0, 1))
     return (time.perf_counter() - began) / members
+
+
+@functools.cache
+def _plain_seconds(cells: int) -> float:
+    """Time one step of one member in a plain DOLFINx loop."""
+    model = qge.model(qge.graded_square(MPI.COMM_SELF, cells))
+    loop = PlainLoop(model)
+    state = loop.advance(qge.stationary_state(model), 1)
+    began = time.process_time()
+    loop.advance(state, 20)
+    return (time.process_time() - began) / 20
 
 
 def _cost(options: Options) -> float:

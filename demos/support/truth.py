@@ -25,6 +25,9 @@ from dolfinx_enkf.progress import choose_style
 
 FORMAT = 1  # raise this when the files, the boundary conditions or the initial state change
 LANDMARKS = 100  # on the way to a wanted time, a state is kept this often
+AHEAD = 20  # states that are computed at once, when a run needs the first of them
+# The default problem's state after its spin-up, as a copy of the cache's file.
+SHIPPED = Path(__file__).parent
 
 
 class Truth:
@@ -75,8 +78,9 @@ class Truth:
 
     def states(self, times: range) -> Iterator[fem.Function]:
         """Yield the states at ``times``."""
-        self.prepare(times)
-        return map(self, times)
+        for start in range(0, len(times), AHEAD):
+            self.prepare(times[start : start + AHEAD])
+            yield from map(self, times[start : start + AHEAD])
 
     def missing(self, times: Iterable[int]) -> int:
         """Return how many units of time :meth:`prepare` would have to compute."""
@@ -95,11 +99,11 @@ class Truth:
     def _compute(self, times: list[int]) -> None:
         comm = self.model.comm
         legs = comm.bcast(self._legs(times) if comm.rank == 0 else None)
-        silent = comm.rank > 0 or not legs or choose_style(None) != "bar"
+        style = choose_style(None) if comm.rank == 0 and _length(legs) > AHEAD else "off"
         title = "computing the truth, once"
-        if comm.rank == 0 and legs and choose_style(None) == "log":
+        if style == "log":
             print(f"{title}: {_length(legs)} units of time", file=sys.stderr, flush=True)
-        with tqdm(total=_length(legs), desc=title, disable=silent, mininterval=2) as bar:
+        with tqdm(total=_length(legs), desc=title, disable=style != "bar", mininterval=2) as bar:
             for start, end in legs:
                 if start is None:
                     start = 0
@@ -143,13 +147,12 @@ class Truth:
 
     def _read(self, time: int) -> Array | None:
         """Return a stored state, or ``None`` if it is missing or fails its checksum."""
-        try:
-            content = self._path(time).read_bytes()
-        except OSError:
-            return None
-        checksum = content[:32]
-        data = content[32:]
-        return np.frombuffer(data, "<f8") if checksum == self._checksum(time, data) else None
+        for path in (self._path(time), SHIPPED / f"truth-{time}.bin"):
+            with contextlib.suppress(OSError):
+                content = path.read_bytes()
+                if content[:32] == self._checksum(time, content[32:]):
+                    return np.frombuffer(content[32:], "<f8")
+        return None
 
     def _write(self, time: int, state: fem.Function) -> None:
         pieces = self.model.comm.gather(self.model.unwrap(state))

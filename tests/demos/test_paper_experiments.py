@@ -11,6 +11,7 @@ import pytest
 import paper_experiments
 from qge_arb_ml import make_filter, make_problem
 from support import sweep as qge_sweep
+from support import tables
 from support.figures import summarised
 from support.options import Options
 from support.readings import READINGS
@@ -59,6 +60,26 @@ def test_experiments_share_their_runs_and_finish_an_interrupted_one(run, capsys)
     assert Path("out/experiment-3-quick.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_stored_runs_give_the_summary_of_the_whole_ones(run, monkeypatch, demo_folder):
+    monkeypatch.setattr(tables, "FOLDER", demo_folder / "tables")
+    monkeypatch.setitem(paper_experiments.SIZES, "quick", small)
+    for only in ("*/EnKF", "multilevel/memory-less", "multilevel/memory-less"):
+        run(f"1 --out new --realisations 1 --only {only} --store")
+    run("1 --out new --realisations 1 --draw-only")
+    run("1 --out old --stored")
+    new, old = (
+        pd.read_csv(f"{out}/experiment-1-quick-summary.csv", index_col=["panel", "label"])
+        for out in ("new", "old")
+    )
+    figures = ["window", "runs", "error", "seconds", "full_order_steps", "plain_steps"]
+    np.testing.assert_allclose(old.loc[new.index, figures], new[figures], rtol=1e-3)
+    assert (new.plain_steps > new.full_order_steps).all() and len(table("old")) == 3 * 5
+
+
+def small(options):
+    return replace(paper_experiments.quick(options), cells=8, spin_up=2, windows=8, noise=1.0)
+
+
 def test_a_lost_run_is_stopped_and_counted(demo_folder, monkeypatch):
     monkeypatch.setattr(qge_sweep, "LOST", 1e-9)
     options = replace(paper_experiments.quick(Options()), cells=8, spin_up=2)
@@ -101,6 +122,8 @@ def test_ranks_share_the_runs_and_do_each_once(run, mpirun, ranks_per_run):
     [
         ("--only adaptive", "multilevel/adaptive"),
         ("--reading theirs", "late-truth"),
+        ("--stored", "no stored experiment-1-quick"),
+        ("--store --cells 8", "own problem"),
         ("--ranks-per-run 2", "must divide"),
     ],
 )

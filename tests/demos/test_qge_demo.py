@@ -14,7 +14,7 @@ import pytest
 import dolfinx_enkf as da
 import qge_arb_ml
 from dolfinx_enkf.models import qge
-from support.options import read_flags
+from support.options import Options, read_flags
 from support.truth import Truth
 
 ROOT = Path(__file__).parents[2]
@@ -79,10 +79,29 @@ def test_the_stationary_state_has_the_norm_of_an_independent_code():
 
 
 @pytest.mark.slow
-def test_the_truth_has_the_norms_of_an_independent_code():
+def test_the_truth_has_the_norms_of_an_independent_code(monkeypatch, demo_folder):
     full = qge.model(qge.graded_square(MPI.COMM_SELF))
-    norms = [full.norm(Truth(full)(time)) for time in (100, 500, 1000)]
-    assert norms == pytest.approx([70.2792, 81.927, 90.01], abs=5e-3)
+    shipped = Truth(full)(1000)
+    monkeypatch.setattr("support.truth.SHIPPED", demo_folder)
+    states = [Truth(full)(time) for time in (100, 500, 1000)]
+    assert list(map(full.norm, states)) == pytest.approx([70.2792, 81.927, 90.01], abs=5e-3)
+    shipped.x.array[:] -= states[-1].x.array
+    assert full.norm(shipped) < 1e-4
+
+
+def test_the_default_problem_needs_no_spin_up(model):
+    full = qge.model(qge.graded_square(MPI.COMM_SELF))
+    assert Truth(full).missing([1000, 1001]) == 1
+    assert full.norm(Truth(full)(1000)) == pytest.approx(90.01, abs=5e-3)
+    assert Truth(model).missing([1000]) == 1000
+
+
+def test_the_demo_says_how_its_filter_differs_from_the_papers():
+    default = Options().describe()
+    assert "multilevel EnKF, with 48 full-order members and 1200" in default
+    assert all(words in default for words in ("widens", "checks its basis", "--as-published"))
+    assert "basis" not in Options(filter="enkf", surrogate="full").describe()
+    assert "Unlike" not in Options(as_published=True).describe()
 
 
 @pytest.mark.mpi
