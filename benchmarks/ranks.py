@@ -1,6 +1,6 @@
 """A whole run of the default filter on two ranks, beside one rank and beside two separate runs.
 
-    mpirun -n 2 python benchmarks/ranks.py [--windows 200] [--members 48 1200]
+    mpirun -n 2 python benchmarks/ranks.py [--windows 200] [--members 48 1200] [--start FOLDER]
 
 The three take turns, ten windows at a time, so a machine whose speed drifts slows them alike. Two
 separate runs do not communicate, and so show what the second core is worth on this machine.
@@ -11,6 +11,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -24,16 +25,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--windows", type=int, default=200)
     parser.add_argument("--members", type=int, nargs=2, default=(48, 1200))
+    parser.add_argument("--start", type=Path, help="go on from this --out folder of the demo")
     flags = parser.parse_args()
     world = MPI.COMM_WORLD
-    twin = Twin(Options(windows=flags.windows))
+    first = int(da.read_history(flags.start).time[-1]) + 1 if flags.start else Options.spin_up
+    twin = Twin(Options(spin_up=first, windows=flags.windows))
 
     def run(comm: MPI.Intracomm) -> Iterator[da.Estimate]:
         # A model of its own, or the runs would share a Jacobian.
         model, sensors = make_problem(twin.options)
         prior = da.priors.InverseLaplacian(model)
         enkf = da.MultilevelEnKF(model, sensors, prior, members=flags.members, comm=comm)
-        return enkf.assimilate(twin.data, keep_members=False)
+        state = flags.start and da.read_checkpoint(flags.start / "checkpoint.h5", enkf)
+        return enkf.assimilate(twin.data, start=state, keep_members=False)
 
     alone = run(MPI.COMM_SELF) if world.rank == 0 else iter(())
     runs = {"one": alone, "all": run(world), "separate": run(MPI.COMM_SELF)}

@@ -1,9 +1,9 @@
-"""How time and memory grow with ten times the members, unknowns or sensors.
+"""How time and memory grow with ten times the members, unknowns, sensors or windows.
 
-    python benchmarks/scaling.py [members] [unknowns] [sensors] [large]
+    python benchmarks/scaling.py [members] [unknowns] [sensors] [windows] [large]
 
-Each case is a short run of the default filter in a process of its own, compared with runs at the
-paper's size just before and after it. Its memory is the growth of the peak after the imports.
+Each case is a short run of the default filter in a process of its own, compared with a base run
+just before and after it. Its memory is the growth of the peak after the imports.
 """
 
 import argparse
@@ -14,11 +14,12 @@ import numpy as np
 
 from twin import Options, Twin, core_seconds, launch
 
-BASE = {"windows": 6, "spin_up": 1}
+BASE = {"cells": 32, "windows": 6, "spin_up": 1}  # with the paper's members and sensors
 CASES = {
     "members": {"principal": 480, "ancillary": (12000,)},
-    "unknowns": {"cells": 205},
+    "unknowns": {"cells": 103},
     "sensors": {"sensors": 60},
+    "windows": {"windows": 60},
     "large": {"cells": 500, "windows": 4, "spin_up": 0, "principal": 16, "ancillary": (400,)},
 }
 

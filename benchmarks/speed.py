@@ -1,11 +1,12 @@
 """Our speed beside plain DOLFINx, as ratios from one run on one core.
 
-    python benchmarks/speed.py [steps] [wide] [window] [start]
+    python benchmarks/speed.py [steps] [wide] [window] [published] [start]
 
-steps    a full-order step, per member of 48, on the three demos' forms
-wide     that step with a factor of e on two coefficients, beside one of 2%
-window   a settled window of the 48/1,200 filter beside a plain EnKF of 256, by stage, and memory
-start    the first 20 windows beside our own full-order EnKF of 1,200
+steps      a full-order step, per member of 48, on the three demos' forms
+wide       that step with a factor of e on two coefficients, beside one of 2%
+window     a settled window of the 48/1,200 filter beside a plain EnKF of 256, by stage, and memory
+published  windows 5 to 7 of the paper's filter, whose basis has about 1,550 modes then
+start      the first 20 windows beside our own full-order EnKF of 1,200
 """
 
 import argparse
@@ -135,6 +136,13 @@ def floors(twin: Twin, r: int) -> None:
         print(f"  {stage:18}{1e3 * count / rate:7.1f} ms")
 
 
+def published() -> None:
+    """Time the paper's filter while its basis is large."""
+    seconds, estimates = core_seconds(Twin(Options(windows=8, as_published=True)).run())
+    sizes = [estimate.basis_size for estimate in estimates[5:]]
+    print(f"published filter: {seconds[5:].mean():.1f} s a window, with {sizes} modes")
+
+
 def start_up() -> None:
     """Time the first 20 windows, with the compilation done beforehand."""
     list(Twin(Options(windows=3, principal=8, ancillary=(40,))).run())
@@ -153,7 +161,7 @@ if __name__ == "__main__":
     parser.add_argument("--as-published", action="store_true")
     parser.add_argument("--start", type=Path, help="go on from this --out folder of the demo")
     flags = parser.parse_args()
-    if unknown := set(flags.parts) - {"steps", "wide", "window", "start"}:
+    if unknown := set(flags.parts) - {"steps", "wide", "window", "published", "start"}:
         parser.error(f"unknown parts: {sorted(unknown)}")
     if "window" in flags.parts:  # first, so that the peak memory is its own
         window(Options(windows=flags.windows, as_published=flags.as_published), flags.start)
@@ -161,5 +169,7 @@ if __name__ == "__main__":
         steps()
     if "wide" in flags.parts:
         wide()
+    if "published" in flags.parts:
+        published()
     if "start" in flags.parts:
         start_up()

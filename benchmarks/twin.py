@@ -31,6 +31,8 @@ __all__ = [
     "sleep_until_all_arrive",
 ]
 
+MPIRUN = shutil.which("mpirun", path=str(Path(sys.executable).parent)) or "mpirun"
+
 
 class Twin:
     """The demo's filter and data for some options. The data are made before anything is timed."""
@@ -52,8 +54,7 @@ class Twin:
 
 def launch(script: str, ranks: int, *arguments: object) -> dict[str, float]:
     """Run a script in an MPI job of its own, and return the JSON that it prints."""
-    mpirun = shutil.which("mpirun", path=str(Path(sys.executable).parent)) or "mpirun"
-    command = [mpirun, "-n", str(ranks), sys.executable, script, *map(str, arguments)]
+    command = [MPIRUN, "-n", str(ranks), sys.executable, script, *map(str, arguments)]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 

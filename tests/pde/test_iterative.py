@@ -5,7 +5,6 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-import weak_forms
 from dolfinx import fem, mesh
 from numpy.testing import assert_allclose
 from scipy import sparse
@@ -14,26 +13,11 @@ import dolfinx_enkf as da
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.solvers import linear, lu
 from dolfinx_enkf.pde.solvers.options import Options
+from shared_mesh import heated
 
 pytestmark = pytest.mark.mpi
 WORLD = MPI.COMM_WORLD
 KRYLOV = {"ksp_type": "gmres", "pc_type": "bjacobi"}
-
-
-def heated(comm, cells, options):
-    """A block that is heated by a current, whose potential is an algebraic field."""
-    cube = mesh.create_unit_cube(comm, cells, cells, cells)
-    V, u, u_t, _ = weak_forms.unknowns(cube, weak_forms.mixed(cube, ("P", 1), ("P", 1)))
-    (T, phi), (v, w) = ufl.split(u), ufl.TestFunctions(V)
-    k = fem.Function(fem.functionspace(cube, ("P", 1)), name="k")
-    k.x.array[:] = 0.1
-    F = (u_t[0] - phi + T**3) * v + k * ufl.dot(ufl.grad(T), ufl.grad(v))
-    F += ufl.dot(ufl.grad(phi), ufl.grad(w)) - T * w
-    bcs = [weak_forms.wall(0.0, V.sub(1))]
-    parameters = [da.Parameter(k, name="k", std=0.2, positive=True, length=0.5)]
-    return da.Model(
-        F * ufl.dx, u, u_t, bcs=bcs, dt=0.05, parameters=parameters, petsc_options=options
-    )
 
 
 def filtered(comm, options):
