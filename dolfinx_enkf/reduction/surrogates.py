@@ -246,9 +246,8 @@ class AdaptiveBasis(Surrogate):
         halves = self._halves(training)
         if _many_and_rough(training, halves[0]):
             return None
-        if training.sample is not None and (count := training.snapshots) > training.most_modes(
-            count
-        ):
+        count = training.snapshots
+        if training.sample is not None and count > training.most_modes(count):
             return training.empty_basis()  # the checked forecast then learns from a few at a time
         found = training.pod(members, 0.0 if training.keeps_all else halves[0])
         return training.basis(found, halves)

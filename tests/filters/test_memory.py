@@ -1,10 +1,15 @@
-"""A run that cannot fit is refused before it starts."""
+"""A run that cannot fit is refused before it starts, and a large one works in pieces."""
+
+from mpi4py import MPI
 
 import numpy as np
 import pytest
+from filter_problems import heat, ring, twin
 
 import dolfinx_enkf as da
 from dolfinx_enkf.filters.guards.memory import cgroup_limits
+from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.reduction import surrogates
 
 pytestmark = pytest.mark.mpi
 
@@ -45,3 +50,46 @@ def test_the_limit_of_a_batch_job_or_container(line, files, tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
     assert list(cgroup_limits(tmp_path / "own", tmp_path)) == [5000]
+
+
+def estimates(problem, **options):
+    enkf = da.MultilevelEnKF(*problem, members=(6, 70), **options)
+    return list(enkf.assimilate(twin(problem, [0.0, 0.1, 0.2])[1]))
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_enkf.DivergenceWarning")
+@pytest.mark.parametrize("comm", [MPI.COMM_SELF, MPI.COMM_WORLD])
+@pytest.mark.parametrize("surrogate", [da.FullOrder(), da.AdaptiveBasis()])
+def test_members_taken_in_pieces_give_the_same_estimates(comm, surrogate, monkeypatch):
+    model, sensors, prior = heat(comm)
+    wrong = da.priors.InverseLaplacian(model, scale=0.003)  # so that the inflation acts
+
+    def run():
+        enkf = da.MultilevelEnKF(model, sensors, wrong, members=(6, 70), surrogate=surrogate)
+        *_, last = enkf.assimilate(twin((model, sensors, 30 * prior), [0.0, 0.1, 0.2])[1])
+        assert "hybrid ceiling" in last.state.memory
+        return [last.mean.x.array.copy(), last.std.x.array.copy()]
+
+    whole = run()
+    monkeypatch.setattr(blocks, "_ENTRIES", 1)
+    np.testing.assert_allclose(run(), whole, rtol=1e-6, atol=1e-8)
+
+
+def test_a_basis_that_would_outweigh_its_members_is_not_used(monkeypatch):
+    problem = ring(50)
+    assert estimates(problem)[-1].basis_size > 38
+    monkeypatch.setattr(surrogates, "_ENTRIES", 1)
+    bounded, exact = estimates(problem), estimates(problem, surrogate=da.FullOrder())
+    assert not any(one.basis_size for one in bounded)
+    np.testing.assert_allclose(bounded[-1].mean, exact[-1].mean, atol=1e-8)
+
+
+def test_a_small_basis_is_found_from_a_few_members_at_a_time(monkeypatch):
+    monkeypatch.setattr(surrogates, "_ENTRIES", 1)
+    model, sensors, _ = heat(MPI.COMM_SELF, 20)
+    shapes = [lambda x, k=k: 0.1 * np.cos(np.pi * k * x[0]) for k in range(4)]
+    states = [model.wrap(da.priors.Known(model, shape).mean) for shape in shapes]
+    problem = model, sensors, da.priors.Samples(model, states)
+    bounded, exact = estimates(problem), estimates(problem, surrogate=da.FullOrder())
+    assert 0 < bounded[-1].basis_size <= 38
+    assert bounded[-1].error(exact[-1].mean) < 0.1 * exact[-1].spread

@@ -1,6 +1,7 @@
 """Checkpoints and saved bases: what they hold, and what they refuse."""
 
 import dataclasses
+import shutil
 from pathlib import Path
 
 from mpi4py import MPI
@@ -19,6 +20,7 @@ from recorded_run import (
     model_on,
     observations,
     recording,
+    series,
     shared,
     square,
 )
@@ -201,6 +203,21 @@ def test_the_checkpoint_of_version_1_opens_and_follows_its_description():
     for level, members in zip(state.levels, (full, lifted), strict=True):
         np.testing.assert_allclose(level.principal.mean()[:, 0], members.mean(axis=0)[rows])
     assert [e.window for e in enkf.assimilate(observations(3), start=state)] == [2]
+
+
+@pytest.mark.mpi
+def test_a_run_folder_of_version_1_opens_whole_and_goes_on(tmp_path):
+    out = shared(tmp_path) / "run"
+    if WORLD.rank == 0:
+        shutil.copytree(DATA / "run-v1", out)
+    WORLD.barrier()
+    before = da.read_history(out)
+    np.testing.assert_allclose(before.error, [0.46035989, 0.36464865, 0.33957866])
+    np.testing.assert_allclose(before.observed, [values for _, values in observations(3)])
+    assert [e.window for e in recording(filter_on(square(2)), 5, out, resume=True)] == [3, 4]
+    after = da.read_history(out)
+    assert after.isel(time=slice(3)).equals(before) and after.error[-1] < before.error[0]
+    assert [path.exists() for _, path in series(out)] == [True] * 5
 
 
 @pytest.mark.mpi

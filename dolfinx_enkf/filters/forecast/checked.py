@@ -5,7 +5,7 @@ learns from more members. If that does not help, the reduced levels do without i
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,14 +44,12 @@ class CheckedForecast:
         ancillary = coarser[0].principal
         patience = Patience.of(state.memory)
         if (basis := state.basis) is None or patience.waiting:
-            principal = steps.segment.in_full(steps.segment.depth, finest.principal)
-            return self._without_basis(replace(state, memory=patience.waited()), principal)
+            return self._without_basis(state, patience.waited())
         if not basis.size and ancillary.frame is None:
             basis = self._from_members(state.levels, basis)
         if not self._fits(basis, state.levels):
-            del basis
-            principal = steps.segment.in_full(steps.segment.depth, finest.principal)
-            return self._failed(state, principal)
+            del basis  # makes room
+            return self._without_basis(state, patience.failed(steps.training.groups))
 
         order = self.rng.permutation(ancillary.size)
         tried, others = np.split(order, [min(self.held_out, ancillary.size // 2)])
@@ -64,7 +62,7 @@ class CheckedForecast:
         held_out = HeldOut(steps.segment, unseen, exact, principal)
         if not (reduced := self._passed(state.levels, basis, run.means, held_out, others)):
             del basis
-            return self._failed(state, principal)
+            return self._without_basis(state, patience.failed(steps.training.groups), principal)
         levels, snapshots = steps.advance([Level(principal, finest.control), *coarser], reduced)
         basis = steps.deflate(reduced[0].model.frame.basis, snapshots)
         return replace(state, levels=levels, basis=basis, memory=patience.reset())
@@ -108,19 +106,18 @@ class CheckedForecast:
     def _fits(self, basis: Basis, levels: Levels) -> bool:
         return basis.size <= self.steps.training.most_modes(_count(levels))
 
-    def _failed(self, state: State, principal: Ensemble) -> State:
-        memory = Patience.of(state.memory).failed(self.steps.training.groups)
-        return self._without_basis(replace(state, memory=memory), principal)
-
-    def _without_basis(self, state: State, principal: Ensemble) -> State:
-        """Advance the reduced levels with the model itself, and forget the basis."""
+    def _without_basis(
+        self, state: State, memory: Mapping[str, Array], principal: Ensemble | None = None
+    ) -> State:
+        """Advance the levels with the model itself, the first unless it is given, with no basis."""
         segment = self.steps.segment
-        ends = [principal]
+        ends = [principal or segment.in_full(segment.depth, state.levels[0].principal)]
         for label, level in enumerate(state.levels[1:], segment.depth + 1):
             ends.append(segment.in_full(label, level.principal))
             segment.report.add_level(0, segment.own_method)
         segment.report.repairs += ("advanced the reduced levels without a basis",)
-        return replace(state, levels=restarted(ends), basis=self.steps.training.empty_basis())
+        basis = self.steps.training.empty_basis()
+        return replace(state, levels=restarted(ends), basis=basis, memory=memory)
 
     def _from_members(self, levels: Levels, basis: Basis) -> Basis:
         """Inflate a basis with the present states of all members, until it no longer fits."""
