@@ -1,6 +1,6 @@
 """Measure all that the performance page states, in about an hour on two cores.
 
-    python benchmarks/report.py [--compilers g++-12 clang++] > report.txt
+    python benchmarks/report.py [--compilers clang++ 'c++ -mno-avx512f'] > report.txt
 
 Each part is another benchmark's command, which is printed before its output.
 """
@@ -64,10 +64,11 @@ def run(command: str, folder: str, compiler: str | None = None) -> None:
 
 
 def version(compiler: str) -> str:
-    """Return the line in which a compiler names itself."""
-    command = [*shlex.split(compiler), "--version"]
+    """Return the line in which a compiler names itself, and its flags."""
+    program, *flags = shlex.split(compiler)
+    command = [program, "--version"]
     line = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split("\n")[0]
-    return re.sub(r" \(https?:.*", "", line)
+    return " ".join([re.sub(r" \(https?:.*", "", line), *flags])
 
 
 def main() -> None:

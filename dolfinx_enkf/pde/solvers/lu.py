@@ -64,6 +64,7 @@ class BlockLU:
         upper.data *= np.repeat(self._pivots, np.diff(upper.indptr))
         for factor in (lower, upper):
             factor.setdiag(0.0)
+            factor.eliminate_zeros()
         upper = upper[::-1]
         if rough:
             # Both noise and a constant, since dropping hurts smooth errors most.
@@ -73,11 +74,12 @@ class BlockLU:
             units = _units(self._columns, free, fields)[:, None]
             image = blocks.multiply(matrix, trial * units)
             for tolerance in _DROP_TOLERANCES:
-                self._pack(lower, upper, tolerance, np.float32)
+                self._pack(_rounded(lower, tolerance), _rounded(upper, tolerance))
                 errors = np.linalg.norm(self.solve(image) / units - trial, axis=0)
                 if (errors <= _ROUGH_ERROR * np.linalg.norm(trial, axis=0)).all():
                     return
-        self._pack(lower, upper, 0.0, np.float64)
+                self._arrays.clear()
+        self._pack(lower, upper)
 
     def solve(self, block: Array, out: Array | None = None) -> Array:
         """Return the solutions for a padded block of right-hand sides."""
@@ -90,26 +92,17 @@ class BlockLU:
         blocks.call(self._library.solve, *block.shape, *factors, block, out, work)
         return out
 
-    def _pack(
-        self, lower: sparse.csr_array, upper: sparse.csr_array, drop: float, dtype: type
-    ) -> None:
-        self._arrays = []
-        structure = []
-        values = []
-        for factor in (lower, upper):
-            kept = (factor.data > drop) | (factor.data < -drop)
-            before = np.zeros(len(kept) + 1, dtype=np.int32)
-            np.cumsum(kept, out=before[1:], dtype=np.int32)
-            structure += [before[factor.indptr], factor.indices[kept]]
-            values.append(factor.data[kept].astype(dtype, copy=False))
-        self.single = dtype is np.float32
+    def _pack(self, lower: sparse.csr_array, upper: sparse.csr_array) -> None:
+        structure = lower.indptr, lower.indices, upper.indptr, upper.indices
+        self.single = lower.dtype == np.float32
         self._arrays = [  # in the order of struct Factors
             *self._places,
             *(array.astype(np.int32, copy=False) for array in structure),
             self._rows,
             self._columns,
-            *values,
-            self._pivots.astype(dtype),
+            lower.data,
+            upper.data,
+            self._pivots.astype(lower.dtype),
         ]
         self._table = blocks.addresses(self._arrays)
 
@@ -156,6 +149,15 @@ class Factors:
         solution = np.empty(block.shape)
         solution[self.order] = self.lu.solve(right[self.order])
         return solution * self.columns[:, None]
+
+
+def _rounded(factor: sparse.csr_array, drop: float) -> sparse.csr_array:
+    """Return a factor in single precision, without the entries up to ``drop``."""
+    kept = (factor.data > drop) | (factor.data < -drop)
+    before = np.zeros(len(kept) + 1, dtype=factor.indptr.dtype)
+    np.cumsum(kept, out=before[1:], dtype=before.dtype)
+    arrays = factor.data.astype(np.float32)[kept], factor.indices[kept], before[factor.indptr]
+    return sparse.csr_array(arrays, shape=factor.shape)
 
 
 def _dissection(matrix: sparse.csr_array) -> Indices:
