@@ -165,9 +165,10 @@ extern "C" void colour(int64_t n, const int *rows, const int *columns, int *colo
   }
 }
 
-// The factors of each member's own matrix share one pattern, with sorted rows. An entry holds eight
-// members, and each eight have their entries together.
-struct Pattern { const int *source, *target, *rows, *columns, *diagonal; };
+// The factors of each member's own matrix share one pattern of 2 n sorted rows, in the order in
+// which a solve reads them: L from the top, then U from the bottom, with the pivot first. An entry
+// holds eight members, and each eight have their entries together.
+struct Pattern { const int *source, *target, *rows, *columns; };
 template <class T> struct Eight {
   static constexpr int B = sizeof(lanes) < 8 * sizeof(T) ? sizeof(lanes) : 8 * sizeof(T);
   static constexpr int W = 8 * sizeof(T) / B;
@@ -176,49 +177,60 @@ template <class T> struct Eight {
 };
 #define ALL for (int w = 0; w < Eight<T>::W; ++w)
 
-// Factorise in place, leaving the pivots' inverses on the diagonal. work holds n entries.
+// Factorise in place, leaving the pivots' inverses. work holds n entries.
 template <class T>
 static void factorise_as(int64_t n, int64_t m, const Pattern p, Eight<T> *values, Eight<T> *work) {
-  for (int64_t j = 0; j < m; j += 8, values += p.rows[n])
+  for (int64_t j = 0; j < m; j += 8, values += p.rows[2 * n])
     for (int64_t i = 0; i < n; ++i) {
-      const int first = p.rows[i], diagonal = p.diagonal[i], end = p.rows[i + 1];
-      for (int k = first; k < end; ++k) work[p.columns[k]] = values[k];
-      for (int k = first; k < diagonal; ++k) {
-        const int c = p.columns[k], last = p.rows[c + 1];
+      const int *lower = p.rows + i, *upper = p.rows + 2 * n - 1 - i;
+      for (int k = lower[0]; k < lower[1]; ++k) work[p.columns[k]] = values[k];
+      for (int k = upper[0]; k < upper[1]; ++k) work[p.columns[k]] = values[k];
+      for (int k = lower[0]; k < lower[1]; ++k) {
+        const int c = p.columns[k], pivot = p.rows[2 * n - 1 - c], last = p.rows[2 * n - c];
         Eight<T> factor;
-        ALL factor.v[w] = work[c].v[w] * values[p.diagonal[c]].v[w];
+        ALL factor.v[w] = work[c].v[w] * values[pivot].v[w];
         values[k] = factor;
-        for (int l = p.diagonal[c] + 1; l < last; ++l) {
+        for (int l = pivot + 1; l < last; ++l) {
           Eight<T> &entry = work[p.columns[l]];
           ALL entry.v[w] -= factor.v[w] * values[l].v[w];
         }
       }
-      for (int k = diagonal + 1; k < end; ++k) values[k] = work[p.columns[k]];
-      ALL values[diagonal].v[w] = T(1) / work[i].v[w];
+      for (int k = upper[0] + 1; k < upper[1]; ++k) values[k] = work[p.columns[k]];
+      ALL values[upper[0]].v[w] = T(1) / work[i].v[w];
     }
+}
+
+// Return sum less a row's product with y.
+template <class T>
+static inline Eight<T> reduced(Eight<T> sum, int k, int end, const int *columns,
+                               const Eight<T> *values, const Eight<T> *y) {
+  Eight<T> other = {};
+  for (; k + 1 < end; k += 2) {
+    __builtin_prefetch(values + k + 64);
+    ALL sum.v[w] -= values[k].v[w] * y[columns[k]].v[w];
+    ALL other.v[w] -= values[k + 1].v[w] * y[columns[k + 1]].v[w];
+  }
+  if (k < end) ALL sum.v[w] -= values[k].v[w] * y[columns[k]].v[w];
+  ALL sum.v[w] += other.v[w];
+  return sum;
 }
 
 template <class T>
 static void solve_as(int64_t n, int64_t m, const Pattern p, const Eight<T> *values,
                      const double *row_scale, const double *column_scale, const double *b,
                      double *x, Eight<T> *y) {
-  for (int64_t j = 0; j < m; j += 8, values += p.rows[n]) {
+  for (int64_t j = 0; j < m; j += 8, values += p.rows[2 * n]) {
     for (int64_t i = 0; i < n; ++i) {
       T *to = (T *)(y + p.source[i]);
       const double scale = row_scale[i], *from = b + i * m + j;
       for (int c = 0; c < 8; ++c) to[c] = scale ? T(scale * from[c]) : T(0);
     }
-    for (int64_t i = 0; i < n; ++i) {
-      Eight<T> sum = y[i];
-      for (int k = p.rows[i]; k < p.diagonal[i]; ++k)
-        ALL sum.v[w] -= values[k].v[w] * y[p.columns[k]].v[w];
-      y[i] = sum;
-    }
+    for (int64_t i = 0; i < n; ++i)
+      y[i] = reduced(y[i], p.rows[i], p.rows[i + 1], p.columns, values, y);
     for (int64_t i = n; i--;) {
-      Eight<T> sum = y[i];
-      for (int k = p.rows[i + 1]; --k > p.diagonal[i];)
-        ALL sum.v[w] -= values[k].v[w] * y[p.columns[k]].v[w];
-      ALL y[i].v[w] = sum.v[w] * values[p.diagonal[i]].v[w];
+      const int pivot = p.rows[2 * n - 1 - i];
+      const Eight<T> sum = reduced(y[i], pivot + 1, p.rows[2 * n - i], p.columns, values, y);
+      ALL y[i].v[w] = sum.v[w] * values[pivot].v[w];
     }
     for (int64_t i = 0; i < n; ++i) {
       const T *from = (const T *)(y + p.target[i]);
@@ -226,6 +238,26 @@ static void solve_as(int64_t n, int64_t m, const Pattern p, const Eight<T> *valu
       for (int c = 0; c < 8; ++c) x[i * m + j + c] = scale ? scale * from[c] : 0.0;
     }
   }
+}
+
+// Entries of the matrices, each a row's change times a column's scale, and their places.
+struct Slopes { const int *rows, *columns, *places; };
+template <class T>
+static void slopes_as(int64_t count, int64_t m, int64_t entries, const Slopes s,
+                      const double *changes, const double *scales, T *values) {
+  for (int64_t k = 0; k < count; ++k) {
+    const double *change = changes + s.rows[k] * m, *scale = scales + s.columns[k] * m;
+    T *to = values + 8 * int64_t(s.places[k]);
+    for (int64_t j = 0; j < m; j += 8)
+      for (int c = 0; c < 8; ++c) to[j * entries + c] = T(change[j + c] * scale[j + c]);
+  }
+}
+
+extern "C" void slopes_own(int64_t count, int64_t m, int64_t entries, int64_t single,
+                           const Slopes *s, const double *changes, const double *scales,
+                           void *values) {
+  if (single) slopes_as(count, m, entries, *s, changes, scales, (float *)values);
+  else slopes_as(count, m, entries, *s, changes, scales, (double *)values);
 }
 
 // Both values and work are aligned to 64 bytes.

@@ -47,39 +47,43 @@ class Pattern:
         i, j = matrix.tocoo().coords
         ones = sparse.csr_array((np.ones(len(i)), (source[i], target[j])), shape=matrix.shape)
         both = blocks.compact(abs(factors.lu.L) + abs(factors.lu.U) + ones)
-        both.sort_indices()
-        rows = np.repeat(np.arange(size, dtype=np.int64), np.diff(both.indptr))
-        keys = rows * size + both.indices
-        diagonal = np.flatnonzero(rows == both.indices).astype(np.int32)
-        self._arrays = [source, target, both.indptr, both.indices, diagonal]
+        rows, columns = both.tocoo().coords
+        keys = np.sort(_keys(rows, columns, size))
+        starts = np.searchsorted(keys, size * np.arange(2 * size + 1)).astype(np.int32)
+        self._arrays = [source, target, starts, (keys % size).astype(np.int32)]
         self.table = blocks.addresses(self._arrays)
         self.entries = both.nnz
-        self.products = int((both.indptr[1:] - diagonal)[both.indices[both.indices < rows]].sum())
-        self._fixed = diagonal[source[~free]]
+        self.products = int(np.diff(starts)[::-1][columns[columns < rows]].sum())
+        self._fixed = starts[2 * size - 1 - source[~free]]
 
         colours = _colours(matrix)
         self.colours = int(colours.max()) + 1
-        places = np.searchsorted(keys, source[i].astype(np.int64) * size + target[j])
-        self._groups = []
-        for colour in range(self.colours):
-            own = colours[j] == colour
-            columns = np.flatnonzero((colours == colour) & free)
-            self._groups.append((columns, i[own], j[own], places[own]))
+        places = np.searchsorted(keys, _keys(source[i], target[j], size))
+        slopes = np.array([i, j, places], dtype=np.int32)
+        self._groups = [
+            (np.flatnonzero((colours == colour) & free), slopes[:, colours[j] == colour].copy())
+            for colour in range(self.colours)
+        ]
 
     def jacobians(self, residual: Callable[[Array], Array], x: Array, *, single: bool) -> Array:
         """Return the members' scaled matrices in the factors' pattern, at a padded block."""
+        library = blocks.kernels()
+        assert library is not None
         base = residual(x)
         steps = self._steps(x, base)
         panels = x.shape[1] // blocks.LANES
         memory = blocks.zeros(panels * self.entries, blocks.LANES // (2 if single else 1))
         values = memory.view(np.float32 if single else float).reshape(panels, -1, blocks.LANES)
         values[:, self._fixed] = 1.0
-        scales = self.column_scales[:, None] / steps
-        for columns, i, j, places in self._groups:
+        scales = np.ascontiguousarray(self.column_scales[:, None] / steps)
+        for columns, slopes in self._groups:
             moved = blocks.combine([1.0], [x])
             moved[columns] += steps[columns]
-            slopes = (self.row_scales[:, None] * (residual(moved) - base))[i] * scales[j]
-            values[:, places] = slopes.reshape(len(i), panels, blocks.LANES).swapaxes(0, 1)
+            changes = blocks.combine([1.0, -1.0], [residual(moved), base], out=moved)
+            changes *= self.row_scales[:, None]
+            sizes = slopes.shape[1], x.shape[1], self.entries, int(single)
+            table = blocks.addresses(list(slopes))
+            blocks.call(library.slopes_own, *sizes, table, changes, scales, values)
         return values
 
     def _steps(self, x: Array, residual: Array) -> Array:
@@ -126,6 +130,11 @@ class OwnLU:
         factors = *self._factors, pattern.row_scales, pattern.column_scales
         blocks.call(self._library.solve_own, *block.shape, *factors, block, out, self._work)
         return out
+
+
+def _keys(rows: Indices, columns: Indices, size: int) -> Indices:
+    """Number entries in the order of struct Pattern."""
+    return np.where(columns < rows, rows, 2 * size - 1 - rows).astype(np.int64) * size + columns
 
 
 def _colours(matrix: sparse.csr_array) -> Indices:
