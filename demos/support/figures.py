@@ -24,7 +24,7 @@ ROWS = {
     "error": "relative error",
     "basis_size": "basis size",
     "seconds": "processor seconds",
-    "plain_steps": "cost in plain DOLFINx steps",
+    "plain_steps": "plain steps",
 }
 COSTS = {
     "seconds": "seconds, in all",

@@ -21,8 +21,6 @@ from dolfinx_enkf.pde.state import mass_matrix
 
 logger = logging.getLogger("dolfinx_enkf")
 
-_BATCH = 48
-
 
 @dataclass
 class _Equations:
@@ -71,7 +69,7 @@ class Constraints:
                 result[self._layout.slices[level].start + fixed] = column[rows[fixed]]
             return result
         result = np.empty(block.shape)
-        for part in blocks.batches(block.shape[1], _BATCH):
+        for part in blocks.batches(block.shape[1], blocks.BATCH):
             state = self._layout.expand(block[:, part])
             count = part.stop - part.start
             if time is None:  # an unknown boundary value changes with its parameter
@@ -104,7 +102,7 @@ class Constraints:
         boundary = self._problem.boundary.of_members(boundary, self._parameters(state, changes))
         algebraic = ~self._differential[self._problem.fixed, None]
         state[0][self._problem.fixed] += 0.0 if changes else boundary * algebraic
-        for part in blocks.batches(state[0].shape[1], _BATCH):
+        for part in blocks.batches(state[0].shape[1], blocks.BATCH):
             count = min(part.stop, block.shape[1]) - part.start
             batch = [blocks.padded(x[:, part]) for x in state]
             u = batch[0]
