@@ -88,9 +88,8 @@ class RandomField:
                 noise = np.array([rng.standard_normal(shape)[self._cells] for rng in rngs[part]])
                 load += blocks.multiply(root, noise.reshape(len(noise), root.shape[1]).T)
             count = load.shape[1]
-            fields[:, part] = self._deliver(self._solve(blocks.padded(load), count=count))[
-                :, :count
-            ]
+            solution = self._solve(blocks.padded(load), count=count)
+            fields[:, part] = self._deliver(solution)[:, :count]
         return fields
 
     def covariance(self, owned: Array) -> Array:

@@ -83,7 +83,7 @@ class Likelihood:
         first = [0.0, *(_grid(*bounds) if bounds else [])]
         with together(groups.world):
             mine = [(static, self._profile(static)) for static in first[groups.part(len(first))]]
-        known = dict(pair for some in groups.peers.allgather(mine) for pair in some)
+        known = dict(groups.joined(mine))
 
         def cost(static: float) -> float:
             if static not in known:
