@@ -26,7 +26,7 @@ from support.plain import PlainLoop
 from support.truth import Truth, sleep_until_all_arrive
 
 world = MPI.COMM_WORLD
-LOST = 10.0  # a run is stopped when its error is this many times the truth's norm
+LOST = 5.0  # times the truth's norm: an error that stops a run, before its steps take minutes
 COSTS = ["seconds", "full_order_steps", "plain_steps"]
 COLUMNS = ["window", "time", "error", "spread", "basis_size", *COSTS]
 # For the expected time: costs in units of one full-order member's window.
