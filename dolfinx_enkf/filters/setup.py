@@ -56,13 +56,17 @@ class Setup(Measures):
     def spread(self, levels: Levels) -> Spread:
         """Measure the estimator's covariance.
 
-        A multilevel estimate can be negative. There the principal ensemble's stands in.
+        A multilevel estimate can be negative. There the principal ensemble's stands in, except in
+        the traces that set the basis's tolerance, which take the coarsest ensemble's. The principal
+        members can be far wider, and a looser basis would make the next estimate worse still.
         """
         covariance = self.covariance(levels)
         spread = self._summed(covariance.diagonals(self.norms))
         if covariance.definite:
             return spread
         own = self.variances(levels[0].principal)
+        if self.groups.world.allreduce(int((spread.inner < 0).any())):
+            own = replace(own, inner=self.variances(levels[-1].principal).inner)
         pairs = zip(vars(spread).values(), vars(own).values(), strict=True)
         return Spread(*(np.where(estimate > 0, estimate, backup) for estimate, backup in pairs))
 

@@ -200,6 +200,15 @@ def test_the_principal_variance_stands_in_for_a_negative_estimate():
     assert_allclose(last.estimate.mean, last.after[0].mean(axis=1))
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_negative_trace_does_not_loosen_the_basis(seed):
+    last = Last(da.MultilevelEnKF, (3, 2), 40, seed=seed, surrogate=COARSE[2])
+    p, c, a = (x.var(axis=1, ddof=1).sum() for x in last.after)
+    assert p - c + a < 0 and p > 1000 * a
+    assert last.estimate.state.variance == pytest.approx(a)
+    assert last.estimate.spread**2 == pytest.approx(p)
+
+
 @pytest.mark.parametrize("count", [6, 40], ids=["plain", "compressed"])
 def test_square_root_is_the_symmetric_ensemble_transform(count):
     last = Last(da.EnKF, 10, count, noise=correlated(count), missing=(3,), analysis=da.SquareRoot())
