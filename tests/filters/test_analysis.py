@@ -154,7 +154,7 @@ def test_pooled_with_an_exact_surrogate_every_member_counts_alike():
 
 
 def test_readings_of_a_small_level_with_a_large_basis_are_in_the_compressed_space():
-    surrogate = da.AdaptiveBasis([1e-4, 0.2])
+    surrogate = da.AdaptiveBasis([1e-4, 0.4])
     last = Last(da.MultilevelEnKF, (3, 15, 30), 130, surrogate=surrogate)
     fine, coarse = last.estimate.basis_sizes
     assert coarse < 15 < fine
