@@ -3,8 +3,7 @@
     mpirun -n 2 python demos/paper_experiments.py 1 --size quick --out results/paper
 
 1. Algorithms. 2. Priors. 3. Tolerances. 4. The offline RB-EnKF. 5. The offline RB-ML-EnKF.
-6. Ensemble sizes. 7. Cost against error. "readings" compares other readings of the paper, and
-"causes" takes the basis's error out of the runs that do worse than the paper's.
+6. Ensemble sizes. 7. Cost against error. "readings" compares other readings of the paper.
 
 The filters run as published, with this package's default as one more line. Give every experiment
 the same --out: a run that is there already is not repeated, and a short or interrupted one goes on.
@@ -64,15 +63,6 @@ def by_prior(lines: dict[str, Options]) -> Experiment:
     return late({f"{name} prior": changed(lines, prior=name) for name in priors})
 
 
-def with_better_bases(options: Options) -> dict[str, Options]:
-    """Return an adaptive filter, and the same with a tight tolerance and with no reduction."""
-    return {
-        "adaptive": options,
-        "tolerance 1e-06": replace(options, tolerance=(1e-6,)),
-        "reference": replace(options, surrogate="full"),
-    }
-
-
 EXPERIMENTS: dict[int | str, Experiment] = {
     1: by_update(
         {
@@ -125,10 +115,6 @@ EXPERIMENTS: dict[int | str, Experiment] = {
             for name in ("ml", "mf")
         },
         "default": {str(n): replace(DEFAULT, ancillary=(n,)) for n in (48, 600, 1200, 4800)},
-    },
-    "causes": {
-        "many ancillary": with_better_bases(replace(ADAPTIVE, ancillary=(4800,))),
-        "many principal": with_better_bases(replace(ADAPTIVE, principal=768)),
     },
     "readings": {
         "adaptive": {name: replace(ADAPTIVE, reading=name) for name in READINGS},

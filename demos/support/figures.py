@@ -35,7 +35,10 @@ COSTS = {
 
 
 def summarised(history: pd.DataFrame) -> pd.DataFrame:
-    """Return a row for each line: its final error and its costs. A lost run's error is infinite."""
+    """Return a row for each line: its final error and its costs.
+
+    A lost run's error is infinite. A run that is not yet as long as the line's others is left out.
+    """
     windows = history.groupby(RUN, sort=False).window.diff().fillna(1)  # that a row stands for
     totals = {name: history[name] * windows for name in PER_WINDOW}
     last = history.groupby(RUN, sort=False).window.transform("last")
@@ -54,6 +57,7 @@ def summarised(history: pd.DataFrame) -> pd.DataFrame:
             plain_steps=("plain_steps", "sum"),
         )
     )
+    runs = runs[runs.lost | (runs.window == runs.groupby(LINE).window.transform("max"))].copy()
     runs.loc[runs.lost, "error"] = np.inf
     runs.loc[runs.lost, ["basis_size", *COSTS]] = np.nan  # it was stopped early
     medians = {name: (name, "median") for name in ("basis_size", *COSTS)}

@@ -32,7 +32,7 @@ def table(out, experiment=1):
     return pd.read_csv(f"{out}/experiment-{experiment}-quick.csv")
 
 
-@pytest.mark.parametrize("number", paper_experiments.EXPERIMENTS)
+@pytest.mark.parametrize("number", [*range(1, 8), "readings"])
 def test_every_configuration_is_valid_and_only_the_default_is_not_as_published(number):
     for panel, table in paper_experiments.EXPERIMENTS[number].items():
         for label, options in table.items():
@@ -89,6 +89,22 @@ def test_a_lost_run_is_stopped_and_counted(demo_folder, monkeypatch):
     summary = summarised(sweep.history())
     assert (summary.lost[0], summary.error[0]) == (1, np.inf)
     assert "lost with 12+120" in str(paper_experiments.draw_costs(summary).legends[0].texts)
+
+
+def test_a_summary_leaves_out_a_run_that_is_not_finished():
+    history = tables.read("experiment-2-quarter")
+    cut = summarised(history[(history.seed != 3) | (history.window <= 20)])
+    pd.testing.assert_frame_equal(cut, summarised(history[history.seed != 3]))
+    assert set(cut.runs) == {3}
+
+
+@pytest.mark.parametrize("table", sorted(tables.FOLDER.glob("*.csv")), ids=lambda path: path.stem)
+def test_a_stored_table_holds_only_whole_runs_of_its_experiment(table):
+    history = tables.read(table.stem)
+    panels = paper_experiments.EXPERIMENTS[int(table.stem.split("-")[1])]
+    summary = summarised(history)
+    assert all(line.label in panels[line.panel] for line in summary.itertuples())
+    assert summary.runs.sum() == len(history.groupby(["panel", "label", "seed"]))
 
 
 @pytest.mark.slow
