@@ -31,7 +31,7 @@ COSTS = ["seconds", "full_order_steps", "plain_steps"]
 COLUMNS = ["window", "time", "error", "spread", "basis_size", *COSTS]
 # For the expected time: costs in units of one full-order member's window.
 WINDOW_COST = 50
-MEMBER_COSTS = {"full": 1.0, "fixed": 3.0, "adaptive": 0.7, "memoryless": 0.03}
+MEMBER_COSTS = {"full": 1.0, "fixed": 3.0, "adaptive": 12.0, "memoryless": 0.2}
 
 
 @dataclass(frozen=True)
@@ -240,6 +240,8 @@ def _plain_seconds(cells: int) -> float:
 
 def _cost(options: Options) -> float:
     other = MEMBER_COSTS[options.surrogate]
+    if options.surrogate == "adaptive":
+        other /= options.windows**0.5  # the basis shrinks as the run goes on
     if options.filter == "enkf":
         members = options.principal * other
     else:

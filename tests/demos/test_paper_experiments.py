@@ -107,6 +107,16 @@ def test_a_stored_table_holds_only_whole_runs_of_its_experiment(table):
     assert summary.runs.sum() == len(history.groupby(["panel", "label", "seed"]))
 
 
+@pytest.mark.parametrize("number, size", [(1, "paper"), (7, "quarter")])
+def test_the_expected_times_are_in_proportion_to_the_stored_ones(number, size):
+    rates = []
+    for line in summarised(tables.read(f"experiment-{number}-{size}")).itertuples():
+        options = paper_experiments.EXPERIMENTS[number][line.panel][line.label]
+        options = replace(paper_experiments.SIZES[size](options), windows=line.window + 1)
+        rates.append(line.seconds / qge_sweep._cost(options))
+    assert max(rates) < 4 * min(rates)
+
+
 @pytest.mark.slow
 def test_a_longer_sweep_goes_on_from_a_shorter_one(run, capsys):
     for out, windows in (("whole", 4), ("parts", 2), ("parts", 4)):
