@@ -70,10 +70,10 @@ test-mpi: setup
 test-slow: setup
 	$(PY) -m pytest -m slow --timeout 3600 $(PYTEST_FLAGS)
 
-# The other stacks. The first also has conda-forge's default BLAS.
+# The other stacks. The first also has conda-forge's default BLAS, and no dolfinx_mpc, which needs MPICH.
 test-openmpi:
 	@mkdir -p $(STACKS)
-	sed -e 's/mpich/openmpi/' -e '/libblas/d' environment.yml > $(STACKS)/openmpi.yml
+	sed -e 's/mpich/openmpi/' -e '/libblas/d' -e '/dolfinx_mpc/d' environment.yml > $(STACKS)/openmpi.yml
 	$(MAKE) test VENV=$(STACKS)/openmpi ENVIRONMENT=$(STACKS)/openmpi.yml CONDA="$(or $(CONDA),conda)"
 
 test-wheel:
