@@ -32,7 +32,7 @@ def table(out, experiment=1):
     return pd.read_csv(f"{out}/experiment-{experiment}-quick.csv")
 
 
-@pytest.mark.parametrize("number", [*range(1, 8), "readings"])
+@pytest.mark.parametrize("number", paper_experiments.EXPERIMENTS)
 def test_every_configuration_is_valid_and_only_the_default_is_not_as_published(number):
     for panel, table in paper_experiments.EXPERIMENTS[number].items():
         for label, options in table.items():
