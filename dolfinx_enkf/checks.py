@@ -68,3 +68,14 @@ def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
     if number > high:
         raise ValueError(f"{name} must be at most {high:,}, the limit, got {number:,}")
     return number
+
+
+def time_text(time: float, apart_from: float | None = None) -> str:
+    """Write a time for a message, with the digits that it needs: 1700000060, 0.1 or 1e-09.
+
+    Round-off is hidden, unless it is all that tells ``time`` from the time ``apart_from``.
+    """
+    text = f"{time:.15g}"
+    if apart_from is not None and apart_from != time and f"{apart_from:.15g}" == text:
+        return repr(float(time))
+    return text

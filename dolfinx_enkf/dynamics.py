@@ -105,15 +105,19 @@ class Dynamics(ABC):
     def times(self, start: float, end: float) -> Array:
         """Cut ``[start, end]`` into the fewest equal steps that are no longer than ``dt``."""
         if end < start:
-            raise ValueError(f"time goes backwards, from {start:g} to {end:g}")
+            raise ValueError(
+                f"time goes backwards, from {checks.time_text(start, end)} to "
+                f"{checks.time_text(end, start)}"
+            )
         if self.dt == math.inf:  # one solve, even if no time passes
             return np.array([start, end])
         slack = 1e-9 + 4 * math.ulp(max(abs(start), abs(end))) / self.dt
         count = (end - start) / self.dt - slack
         if count > checks.MAX_STEPS:
             raise ValueError(
-                f"going from time {start:g} to {end:g} takes {count:.3g} steps of dt={self.dt:g}, "
-                f"and the limit is {checks.MAX_STEPS:,}: are times and dt in the same unit?"
+                f"going from time {checks.time_text(start)} to {checks.time_text(end)} takes "
+                f"{count:.3g} steps of dt={self.dt:g}, and the limit is {checks.MAX_STEPS:,}: "
+                "are times and dt in the same unit?"
             )
         return np.linspace(start, end, max(math.ceil(count), int(end > start)) + 1)
 
@@ -268,9 +272,9 @@ def whole_steps(start: float, end: float, dt: float, remedy: str = "") -> Array:
     count = (end - start) / dt
     if abs(count - round(count)) > _OFF_STEP + 4 * math.ulp(max(abs(start), abs(end))) / dt:
         raise ValueError(
-            f"from time {start:.10g} to {end:.10g} is {count:.6g} steps, and this form takes only "
-            f"whole steps of dt={dt:g}. Move the times to the nearest step, choose a dt that "
-            f"divides their gaps{remedy}"
+            f"from time {checks.time_text(start)} to {checks.time_text(end)} is {count:.6g} "
+            f"steps, and this form takes only whole steps of dt={dt:g}. Move the times to the "
+            f"nearest step, choose a dt that divides their gaps{remedy}"
         )
     return np.linspace(start, end, round(count) + 1)
 
@@ -284,7 +288,9 @@ def advance_one(model: Dynamics, state: Array, t0: float, t1: float) -> Array:
     for time, last in zip(times[1:], model.steps(last, times), strict=True):  # noqa: B020
         if model.comm.allreduce(not np.isfinite(last).all()):
             cause = f": {model.why_failed}" if model.why_failed else ""
-            raise ConvergenceError(f"member 0 did not converge in the step to time {time:g}{cause}")
+            raise ConvergenceError(
+                f"member 0 did not converge in the step to time {checks.time_text(time)}{cause}"
+            )
     return last
 
 

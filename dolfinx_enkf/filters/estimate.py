@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_enkf import checks
 from dolfinx_enkf.filters.forecast.segment import Report
 from dolfinx_enkf.filters.measures import Spread
 from dolfinx_enkf.filters.moments import output_moments, reading_moments
@@ -94,7 +95,8 @@ class Estimate(Diagnostics):
 
     def __repr__(self) -> str:
         return (
-            f"Estimate(time={self.time:g}, spread={self.spread:.3g}, basis_size={self.basis_size})"
+            f"Estimate(time={checks.time_text(self.time)}, spread={self.spread:.3g}, "
+            f"basis_size={self.basis_size})"
         )
 
     @property

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_enkf import checks
 from dolfinx_enkf.errors import ConvergenceError
 from dolfinx_enkf.filters.covariance import cov
 from dolfinx_enkf.filters.ensemble import Levels
@@ -31,7 +32,8 @@ def measured(setup: Setup, state: State, share: float) -> tuple[State, Spread]:
             spread += setup.spread_of(state.unresolved)
     if not np.isfinite(spread.l2).all():
         raise ConvergenceError(
-            f"the members are not finite after the analysis at time {state.time:g}: check the "
+            f"the members are not finite after the analysis at time "
+            f"{checks.time_text(state.time)}: check the "
             "size and units of the data"
         )
     basis = state.basis

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.errors import ConvergenceError
 from dolfinx_enkf.filters.covariance import Covariance
@@ -47,7 +48,7 @@ class Setup(Measures):
             if (bad := np.argwhere(undefined & np.reshape(needed, (-1, 1)))).size:
                 raise ConvergenceError(
                     f"reading {bad[0, 0]} of member {ensemble.members[bad[0, 1]]} is not finite "
-                    f"at time {time:g}"
+                    f"at time {checks.time_text(time)}"
                 )
         if undefined.any():
             readings = np.where(undefined, np.nan, readings)

@@ -57,16 +57,18 @@ class Forcing:
         times = self.times
         if start < times[0] - self._slack or end > times[-1] + self._slack:
             raise ValueError(
-                f"{self.name!r} has values from time {times[0]:g} to {times[-1]:g}, but is needed "
-                f"at {start if start < times[0] else end:g}"
+                f"{self.name!r} has values from time {checks.time_text(times[0])} to "
+                f"{checks.time_text(times[-1])}, but is needed at "
+                f"{checks.time_text(start if start < times[0] else end)}"
             )
         first = max(int(np.searchsorted(times, start + self._slack)) - 1, 0)
         inside = times[first : np.searchsorted(times, end - self._slack) + 1]
         if (long := np.flatnonzero(np.diff(inside) > self.longest_gap + self._slack)).size:
             before, after = inside[long[0] : long[0] + 2]
             raise ValueError(
-                f"{self.name!r} has no value between the times {before:g} and {after:g}. To bridge "
-                f"that gap, give longest_gap={np.diff(times).max():.10g}; or say what a missing "
+                f"{self.name!r} has no value between the times {checks.time_text(before)} and "
+                f"{checks.time_text(after)}. To bridge that gap, give "
+                f"longest_gap={np.diff(times).max():.10g}; or say what a missing "
                 "value means, as with fill=0"
             )
 

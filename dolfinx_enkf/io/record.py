@@ -145,14 +145,17 @@ class _Recorder:
             closing(Progress(style, done, plan.total)) as progress,
         ):
             if state is not None:
-                progress.say(f"Resuming {folder.path} after {done} windows, at time {state.time:g}")
+                when = checks.time_text(state.time)
+                progress.say(f"Resuming {folder.path} after {done} windows, at time {when}")
             for number, estimate in enumerate(estimates):
                 if not number:  # only now is it worth giving up earlier results
                     folder.begin(state, settings)
                 row = self._write(estimate)
                 figures = {name: float(row[name]) for name in ("error", "spread")}
                 figures["basis"] = estimate.basis_size or math.nan
-                progress.update(estimate.window + 1, figures, f"time {estimate.time:g}")
+                progress.update(
+                    estimate.window + 1, figures, f"time {checks.time_text(estimate.time)}"
+                )
                 yield estimate
                 self._unsaved = estimate.kept()
                 if self._checkpoint_is_due(self._unsaved):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dolfinx_enkf import checks
 from dolfinx_enkf.errors import ConvergenceError, MemberWarning
 from dolfinx_enkf.filters.ensemble import Ensemble, Level
 from dolfinx_enkf.parallel import Array, Groups, Streams, total, warn
@@ -60,7 +61,8 @@ def recover(
     ensemble = "principal ensemble" if number == 0 else f"ensemble on level {number}"
     what = (
         f"member {first} of the {ensemble} did not converge or blew up in the step to time "
-        f"{times[first]:g}; {lost.sum()} of its {principal.size} members failed in this window"
+        f"{checks.time_text(times[first])}; {lost.sum()} of its {principal.size} members "
+        "failed in this window"
     )
     if lost.mean() > most or (~lost).sum() < 2:
         why = f"is more than max_failures={most:g} allows" if lost.mean() > most else _TOO_FEW

@@ -115,9 +115,9 @@ def trust_surrogate(levels: Levels, noise: Noise, time: float, memory: dict[str,
         return True
     if "distrust warned" not in memory and finest.principal.groups.world.rank == 0:
         logger.warning(
-            "At time %g the surrogate's error in the readings is %.2g times what the analysis can "
+            "At time %s the surrogate's error in the readings is %.2g times what the analysis can "
             "bear. While that lasts, the gain comes from the principal members alone.",
-            time,
+            checks.time_text(time),
             np.sqrt(error / _MOST_READING_ERROR),
         )
     memory["distrust warned"] = np.ones(1)
@@ -141,10 +141,10 @@ def watch_surrogate(
         memory["surrogate warned"] = np.ones(1)
         if measures.groups.world.rank == 0:
             logger.warning(
-                "At time %g the surrogate's error, %.2g, is larger than the members' spread, %.2g, "
+                "At time %s the surrogate's error, %.2g, is larger than the members' spread, %.2g, "
                 "so the cheap levels do harm and the estimate is not to be trusted. Use a finer "
                 "CoarseMesh with the same equations, AdaptiveBasis(held_out=8), or an EnKF.",
-                time,
+                checks.time_text(time),
                 max(error, held_out_error),
                 spread,
             )
@@ -161,9 +161,9 @@ def watch_divergence(analysis: Analysis, remedy: str) -> bool:
     if diverged and "warned" not in memory:
         memory["warned"] = np.ones(1)
         message = (
-            f"The filter has diverged by time {analysis.time:g}: the data are about "
-            f"{np.sqrt(np.median(recent) * limit):.2g} times further from its forecasts than it "
-            f"expects, so its spread understates its error. Try {remedy}, a wider prior or more "
+            f"The filter has diverged by time {checks.time_text(analysis.time)}: the data are "
+            f"about {np.sqrt(np.median(recent) * limit):.2g} times further from its forecasts than "
+            f"it expects, so its spread understates its error. Try {remedy}, a wider prior or more "
             "members, and check the sensors' noise level and units."
         )
         warn(analysis.setup.groups.world, message, DivergenceWarning)

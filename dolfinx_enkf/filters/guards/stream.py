@@ -139,17 +139,16 @@ def _rows(
         )
         values = values[order] if order else values
         if previous is not None:
+            before, now = checks.time_text(previous, time), checks.time_text(time, previous)
             if time < previous and not number:
                 raise ValueError(
-                    f"{called} is {previous:g}, but the first time given is {time:g}, and a "
+                    f"{called} is {before}, but the first time given is {now}, and a "
                     "filter cannot go backwards"
                 )
             if time < previous:
-                raise ValueError(
-                    f"times must increase, but go backwards from {previous:g} to {time:g}"
-                )
+                raise ValueError(f"times must increase, but go backwards from {before} to {now}")
             if time == previous and number:
-                raise ValueError(f"times must increase, but {time:g} comes twice: merge the rows")
+                raise ValueError(f"times must increase, but {now} comes twice: merge the rows")
             for model in models:
                 model.times(previous, time)  # refuses a gap of too many steps, or of broken ones
         previous = time
@@ -185,9 +184,11 @@ def parsed_row(number: int, row: Any, size: int | None = None) -> tuple[float, A
     time = checks.finite(f"the time of observation {number}", time)
     if size is not None and len(values) != size:
         raise ValueError(
-            f"the data at time {time:g} have length {len(values)}, but the sensors give {size} "
-            "values"
+            f"the data at time {checks.time_text(time)} have length {len(values)}, but the "
+            f"sensors give {size} values"
         )
     if np.isinf(values).any():
-        raise ValueError(f"the data at time {time:g} are infinite; NaN means not measured")
+        raise ValueError(
+            f"the data at time {checks.time_text(time)} are infinite; NaN means not measured"
+        )
     return time, values

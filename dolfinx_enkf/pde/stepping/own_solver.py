@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_enkf import checks
 from dolfinx_enkf.errors import ConvergenceError
 from dolfinx_enkf.parallel import Array, total, warn
 from dolfinx_enkf.pde.discretisation import Discretisation
@@ -135,8 +136,8 @@ class OwnSolver:
             if any((self._sizes(other - new) <= _IDENTICAL * change).all() for other in halves):
                 raise ValueError(
                     f"step(t, dt) gives the same result for another dt, and a step of {length:g} "
-                    f"is needed from time {start:g}. Make the step use its argument dt, or give "
-                    f"times that are whole steps of {self._clock.dt:g} apart"
+                    f"is needed from time {checks.time_text(start)}. Make the step use its "
+                    f"argument dt, or give times that are whole steps of {self._clock.dt:g} apart"
                 )
             self._may_shorten = True
 
@@ -159,7 +160,8 @@ class OwnSolver:
             if (self._sizes(self._take(nudged, start, length) - new) <= _IDENTICAL * change).all():
                 message = (
                     f"the parameter {parameter.name!r} had no effect on the step from time "
-                    f"{start:g}. Whatever depends on it must be assembled inside step"
+                    f"{checks.time_text(start)}. Whatever depends on it must be assembled "
+                    "inside step"
                 )
                 warn(self._comm, message, UserWarning)
 
