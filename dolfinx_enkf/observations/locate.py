@@ -1,22 +1,17 @@
-"""Find the one cell that holds each point, and evaluate functions there."""
+"""Evaluate functions, and their gradients, at the points where sensors stand."""
 
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import basix
 import numpy as np
-from dolfinx import fem, geometry
-from dolfinx.mesh import Mesh
+from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_enkf.parallel import Array, Indices
 from dolfinx_enkf.pde.fields import collapsed, has_point_values
-from dolfinx_enkf.pde.kernels.tabulate import cell_numbers, owned_cells, tabulate
+from dolfinx_enkf.pde.kernels.tabulate import tabulate
+from dolfinx_enkf.pde.search import Search
 from dolfinx_enkf.pde.solvers.linear import cell_dofs, local_size
-
-_TOLERANCE = 1e-8  # of a cell's size
-_NOWHERE = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True)
@@ -84,57 +79,11 @@ def locate(space: fem.FunctionSpace, points: Array) -> Located:
     Raises:
         ValueError: On every rank, if a point is outside the mesh.
     """
-    mesh = space.mesh
-    cells = owned_cells(space)
-    dimension = mesh.geometry.dim
-    x = mesh.geometry.x
-    original = cell_numbers(mesh)
-    first = np.full(len(points), _NOWHERE)
-    found = np.zeros(len(points), dtype=np.int32)
-    reference = np.zeros((len(points), mesh.topology.dim))
-    if len(cells):
-        corners = x[mesh.geometry.dofmaps[0][cells]]
-        sizes = np.ptp(corners, axis=1).max(axis=1)
-        curved = mesh.geometry.cmaps[0].degree > 1  # then a cell may bulge beyond its nodes
-        padding = sizes.max() * (0.25 if curved else _TOLERANCE)
-        tree = geometry.bb_tree(mesh, mesh.topology.dim, entities=cells, padding=padding)
-        candidates = geometry.compute_collisions_points(tree, points)
-        for number, point in enumerate(points):
-            for cell in sorted(candidates.links(number), key=original.__getitem__):
-                nodes = corners[cell]
-                inside = _pull_back(mesh, point[:dimension], nodes[:, :dimension], sizes[cell])
-                if inside is not None and not point[dimension:].any():
-                    first[number] = original[cell]
-                    found[number] = cell
-                    reference[number] = inside
-                    break
-    winner = first.copy()
-    mesh.comm.Allreduce(MPI.IN_PLACE, winner, MPI.MIN)
-    if (outside := np.flatnonzero(winner == _NOWHERE)).size:
+    search = Search(space.mesh)
+    found = search.find(points)
+    if (outside := found.missing).size:
         more = f", and so are {len(outside) - 1} more" if len(outside) > 1 else ""
         place = tuple(points[outside[0]].tolist())
         raise ValueError(f"sensor {outside[0]} at {place} is outside the mesh{more}")
-    mine = np.flatnonzero(first == winner)
-    return Located(len(points), mine, found[mine], reference[mine])
-
-
-def _pull_back(mesh: Mesh, point: Array, nodes: Array, size: float) -> Array | None:
-    """Return a point's reference coordinates, or ``None`` if it is not in the cell."""
-    cmap = mesh.geometry.cmaps[0]
-    cell_type = mesh.basix_cell()
-    nodes = np.ascontiguousarray(nodes - point)  # centred, to keep digits far from the origin
-    try:
-        reference = cmap.pull_back(np.zeros((1, len(point))), nodes)
-    except RuntimeError:  # Newton's method diverged: the point is far from a curved cell
-        return None
-    if np.linalg.norm(cmap.push_forward(reference, nodes)) > 1e-6 * size:
-        return None
-    corners = basix.geometry(cell_type)
-    facets = basix.topology(cell_type)[-2]
-    anchors = corners[[facet[0] for facet in facets]]
-    if len(corners) == 2:
-        normals = np.array([[-1.0], [1.0]])
-    else:
-        normals = basix.cell.facet_outward_normals(cell_type)
-    outside = ((reference - anchors) * normals).sum(axis=1).max() > _TOLERANCE
-    return None if outside else np.asarray(reference[0])
+    reference = search.reference(found.cells, points[found.numbers])
+    return Located(len(points), found.numbers, found.cells, reference)

@@ -2,20 +2,19 @@
 
 from collections.abc import Iterator
 
-import basix.ufl
 import numpy as np
-from dolfinx import fem, geometry
-from dolfinx.mesh import Mesh
+import ufl
+from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_enkf.dynamics import local_numbering
-from dolfinx_enkf.parallel import Array, Halo, Indices
+from dolfinx_enkf.parallel import Array, Halo, Indices, unlimited
 from dolfinx_enkf.pde.discretisation import Discretisation
 from dolfinx_enkf.pde.fields import collapsed, fields_of, has_point_values
+from dolfinx_enkf.pde.search import Search
 
-_OUTSIDE = 0.5  # of a cell's size: how far two meshes of a curved boundary may lie apart
-# Takes a point off the facets, so that the choice of its cell does not depend on the partition.
-_NUDGE = 1e-7 * np.sqrt([2.0, 3.0, 5.0])
+_OUTSIDE = 0.5  # the share of a cell by which two meshes of a curved boundary may lie apart
+_INWARDS = 1e-3  # the share of the way to its cell's middle that takes a node off the facets
 
 # A space that is not mixed, and the global row of the state for each of its nodes and components.
 type _Piece = tuple[fem.FunctionSpace, Indices]
@@ -33,7 +32,7 @@ def interpolation(source: Discretisation, target: Discretisation) -> tuple[spars
     if len({tuple(space.value_shape for space, _ in own) for own in pieces}) > 1:
         raise ValueError("the coarse model must have the model's fields, in the same order")
     found = [_entries(*pair) for pair in zip(*pieces, strict=True)]
-    everyone = [triple for theirs in comm.allgather(found) for triple in theirs]
+    everyone = [triple for theirs in unlimited(comm).allgather(found) for triple in theirs]
     rows, columns, values = map(np.concatenate, zip(*everyone, strict=True))
     mine = (layout.start <= rows) & (rows < layout.start + layout.size) & (np.abs(values) > 1e-12)
     halo, columns = local_numbering(comm, source.layout.size, columns[mine])
@@ -73,52 +72,38 @@ def _entries(source: _Piece, target: _Piece) -> tuple[Indices, Indices, Array]:
                 f"or DG, in both models; got {element}"
             )
     owned = into.dofmap.index_map.size_local
-    points = np.concatenate(comm.allgather(into.tabulate_dof_coordinates()[:owned]))
-    rows = np.concatenate(comm.allgather(rows[:owned]))
-    mine, cells = _nearest_cells(space.mesh, points)
-    reference = _reference_coordinates(space.mesh, points[mine], cells)
+    nodes = into.tabulate_dof_coordinates()
+    points, probes, rows = (
+        np.concatenate(unlimited(comm).allgather(array[:owned]))
+        for array in (nodes, _probes(into, nodes, space), rows)
+    )
+    search = Search(space.mesh)
+    found = search.find(probes, _OUTSIDE)
+    if len(found.missing):
+        raise ValueError(
+            "the two meshes must cover the same domain, but "
+            f"{tuple(points[found.missing[0]].tolist())} lies in only one of them"
+        )
+    mine, cells = found.numbers, found.cells
     values = np.zeros((0, space.dofmap.list.shape[1]))
     if len(cells):
+        reference = search.reference(cells, points[mine])
         values = space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
     arrays = rows[mine][:, None], columns[space.dofmap.list[cells]], values[:, :, None]
     i, j, entries = (array.ravel() for array in np.broadcast_arrays(*arrays))
     return i, j, entries
 
 
-def _nearest_cells(mesh: Mesh, points: Array) -> tuple[Indices, Indices]:
-    """Return the points that are nearer to this rank's cells than to any other's, and the cells."""
-    dimension = mesh.topology.dim
-    mesh.topology.create_connectivity(dimension, dimension)
-    own = np.arange(mesh.topology.index_map(dimension).size_local, dtype=np.int32)
-    sizes = mesh.h(dimension, own)
-    nudged = points + _NUDGE * min(mesh.comm.allgather(sizes.min(initial=np.inf)))
-    nudged[:, mesh.geometry.dim :] = 0.0
-    cells = np.zeros(len(points), dtype=np.int32)
-    distances = np.full(len(points), np.inf)
-    if len(own):
-        tree = geometry.bb_tree(mesh, dimension, entities=own)
-        middles = geometry.create_midpoint_tree(mesh, dimension, own)
-        cells = geometry.compute_closest_entity(tree, middles, mesh, nudged)
-        distances = np.sqrt(geometry.squared_distance(mesh, dimension, cells, nudged))
-    mine = np.flatnonzero(np.argmin(mesh.comm.allgather(distances), axis=0) == mesh.comm.rank)
-    far = mine[distances[mine] > _OUTSIDE * _reach(mesh, sizes)]
-    if outside := [point for theirs in mesh.comm.allgather(points[far[:1]]) for point in theirs]:
-        raise ValueError(
-            f"the two meshes must cover the same domain, but {tuple(outside[0].tolist())} lies in "
-            "only one of them"
-        )
-    return mine, cells[mine]
+def _probes(target: fem.FunctionSpace, nodes: Array, source: fem.FunctionSpace) -> Array:
+    """Return, for each node of the target, a point that lies in the source's cell to read it in.
 
-
-def _reach(mesh: Mesh, sizes: Array) -> float:
-    return float(max(mesh.comm.allgather(sizes.max(initial=0.0))))
-
-
-def _reference_coordinates(mesh: Mesh, points: Array, cells: Indices) -> Array:
-    """Pull points back to their cells, by evaluating a function that holds those coordinates."""
-    dimension = mesh.topology.dim
-    element = basix.ufl.element("DG", mesh.basix_cell(), 1, shape=(dimension,))
-    function = fem.Function(fem.functionspace(mesh, element))
-    nodes = function.function_space.dofmap.list
-    function.x.array.reshape(-1, dimension)[nodes] = element.basix_element.points
-    return np.reshape(function.eval(points, cells), (len(points), dimension))
+    Where the source can jump, a node that belongs to one cell alone takes the value on its side.
+    """
+    dofs = target.dofmap.list
+    interior = target.element.basix_element.entity_dofs[-1][0]
+    if source.ufl_element().sobolev_space in (ufl.H1, ufl.H2) or not interior:
+        return nodes
+    own = dofs[:, interior]
+    probes = nodes.copy()
+    probes[own] += _INWARDS * (nodes[dofs].mean(axis=1, keepdims=True) - nodes[own])
+    return probes
