@@ -11,9 +11,9 @@ from dolfinx import fem
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Part
-from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.parallel import Array, Indices
 from dolfinx_enkf.pde.boundary import Boundary
-from dolfinx_enkf.pde.fields import fields_of
+from dolfinx_enkf.pde.fields import field_of_row, fields_of
 from dolfinx_enkf.pde.forms.structure import Structure
 from dolfinx_enkf.pde.functions import Functions, rate_name
 from dolfinx_enkf.pde.state import StateLayout
@@ -90,6 +90,16 @@ class Discretisation:
             kind = "field" if parameter.is_field else "constant"
             parts.append(Part(parameter.name, np.arange(rows.start, rows.stop), kind))
         return parts
+
+    @property
+    def field_of_state(self) -> Indices:
+        """A number for each row of the state, which tells its field, rate or parameter."""
+        numbers = []
+        first = 0
+        for space, rows in zip(self.layout.spaces, self.layout.rows, strict=True):
+            numbers.append(first + field_of_row(space)[rows])
+            first += len(fields_of(space))
+        return np.concatenate(numbers)
 
     def wrap(self, output: Array) -> Any:
         """Turn a column of the model's outputs into the user's function, or list of them."""

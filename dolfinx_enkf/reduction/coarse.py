@@ -108,7 +108,9 @@ class Transfer:
         normal += sparse.diags_array(np.pad(anchor, (0, size - len(anchor))))
         options = Options.definite("the fit to the coarse mesh", direct=coarse.factorises)
         free = np.ones(size, bool)
-        self._solve = BlockSolve(blocks.compact(normal), self._coarse_halo, free, options)
+        fields = np.pad(coarse.on_mesh.field_of_state, (0, size - coarse.size))
+        normal = blocks.compact(normal)
+        self._solve = BlockSolve(normal, self._coarse_halo, free, options, fields=fields)
 
     def down(self, block: Array, time: float | None = None) -> Array:
         """Return coarse states at a time or, with no time, coarse changes of state."""

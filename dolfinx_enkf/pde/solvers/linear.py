@@ -16,6 +16,7 @@ from scipy import sparse
 from dolfinx_enkf.errors import ConvergenceError
 from dolfinx_enkf.parallel import Array, Halo, Indices
 from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.solvers.balance import Balanced
 from dolfinx_enkf.pde.solvers.gathered import MOST_ENTRIES, GatheredLU
 from dolfinx_enkf.pde.solvers.lu import BlockLU
 from dolfinx_enkf.pde.solvers.options import Options
@@ -75,11 +76,13 @@ class MatrixAssembler:
         return matrix
 
 
-def to_petsc(matrix: sparse.csr_array, halo: Halo, out: PETSc.Mat | None = None) -> PETSc.Mat:
+def to_petsc(
+    matrix: sparse.csr_array, halo: Halo, out: PETSc.Mat | None = None, *, block_size: int = 1
+) -> PETSc.Mat:
     """Sum local matrices into a distributed PETSc matrix."""
     if out is None:
         out = PETSc.Mat().create(halo.comm)
-        out.setSizes(((halo.owned, None), (halo.owned, None)))
+        out.setSizes(((halo.owned, None), (halo.owned, None)), block_size)
         out.setType("aij")
     # PETSc's factorisations want every diagonal entry stored, even a zero.
     entries = matrix.tocoo()
@@ -108,7 +111,7 @@ class BlockSolve:
         free: The rows to solve for. The solution is zero elsewhere.
         options: PETSc options.
         rough: Whether an approximate inverse is enough.
-        fields: The field of each row, in whose norms that is judged.
+        fields: The field of each row. The unknowns of one field share a unit.
         order: The :attr:`order` of an earlier matrix with about the same pattern.
 
     Attributes:
@@ -149,8 +152,11 @@ class BlockSolve:
         self.cost = 30.0
         loose = {"ksp_rtol": 1e-4} if rough else {}
         self._settings = options.linear_defaults() | loose | options.linear
+        self._balanced = balanced = Balanced(matrix, halo, free, fields)
+        matrix = with_fixed_rows(balanced.diagonal, halo, free)
+        del balanced.diagonal  # each copy of a large matrix counts
         self._ksp = PETSc.KSP().create(halo.comm)
-        self._ksp.setOperators(to_petsc(with_fixed_rows(matrix, halo, free), halo))
+        self._ksp.setOperators(to_petsc(matrix, halo, block_size=balanced.block_size))
         with options.offered(self._ksp, self._settings), options.blamed():
             self._ksp.setFromOptions()
             self._ksp.setUp()
@@ -188,14 +194,22 @@ class BlockSolve:
         rhs = np.where(self._free, halo.reverse(block)[: halo.owned, :count], 0.0)
         broken = np.asarray(halo.comm.allreduce(1 * ~np.isfinite(rhs).all(axis=0))) > 0
         rhs[:, broken] = 0.0
+        out[: halo.owned, :count] = self._balanced.solve(rhs, lambda x: self._by_ksp(x, broken))
+        out[:, np.flatnonzero(broken)] = np.nan
+        out[:, count:] = out[:, count - 1 : count]
+        return halo.forward(out)
+
+    def _by_ksp(self, rhs: Array, broken: np.ndarray) -> Array:
+        """Return the KSP's solutions, with zero for those that fail, which are marked as broken."""
+        solutions = np.empty(rhs.shape)
         # KSPMatSolve keeps the converged reason of its last column alone, which is enough only if
         # nothing is iterated.
-        width = count if self._ksp.getType() == PETSc.KSP.Type.PREONLY else 1
+        width = rhs.shape[1] if self._ksp.getType() == PETSc.KSP.Type.PREONLY else 1
         with self._options.offered(self._ksp, self._settings):  # inner solvers read theirs late
-            for part in blocks.batches(count, width):
-                b, x = (dense(halo.comm, array) for array in (rhs[:, part], 0 * rhs[:, part]))
+            for part in blocks.batches(rhs.shape[1], width):
+                b, x = (dense(self._halo.comm, array) for array in (rhs[:, part], 0 * rhs[:, part]))
                 self._ksp.matSolve(b, x)
-                out[: halo.owned, part] = x.getDenseArray()
+                solutions[:, part] = x.getDenseArray()
                 b.destroy()
                 x.destroy()
                 if (reason := self._ksp.getConvergedReason()) < 0 and self._options.purpose:
@@ -204,9 +218,8 @@ class BlockSolve:
                         f"{reason}). A direct solver in the model's petsc_options serves there too"
                     )
                 broken[part] |= reason < 0
-        out[:, np.flatnonzero(broken)] = np.nan
-        out[:, count:] = out[:, count - 1 : count]
-        return halo.forward(out)
+        solutions[:, broken] = 0.0
+        return solutions
 
 
 def dense(comm: Any, block: Array) -> PETSc.Mat:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import numpy as np
 from petsc4py import PETSc
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from dolfinx_enkf.parallel import Array
 from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.solvers.balanced_ksp import BalancedKSP
 from dolfinx_enkf.pde.solvers.linear import to_petsc, with_fixed_rows
 from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.solvers.progress import Progress
@@ -35,6 +37,9 @@ class Newton:
         self._solution, self._function = self._matrix.createVecs()
         with options.offered(self.snes, self._settings), options.blamed():
             self.snes.setFromOptions()
+        self._by_fields = None
+        if not options.direct and halo.comm.allreduce(bool(unknowns.field_of_row.any())):
+            self._by_fields = BalancedKSP(halo, unknowns.free, unknowns.field_of_row, options)
 
     def solve(self, system: System, x: Array, data: Sequence[Array]) -> bool:
         """Solve in place for the vector ``x``, given padded ``data``, and tell if that worked."""
@@ -70,13 +75,17 @@ class Newton:
 
         def differentiate(_: PETSc.SNES, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
             matrix = system.jacobian(unpack(vector)[:, 0], [array[:, 0] for array in data])
-            snes.getKSP().getPC().reset()  # the pattern may have changed
+            if self._by_fields is None:
+                snes.getKSP().getPC().reset()  # the pattern may have changed
+            else:
+                self._by_fields.renew(matrix)
             to_petsc(with_fixed_rows(matrix, halo, self._unknowns.free), halo, self._matrix)
 
         snes.setFunction(evaluate, self._function)
         snes.setJacobian(differentiate, self._matrix)
         self._solution.array_w[:] = x[: halo.owned]
-        with self._options.offered(snes, self._settings):
+        linear = nullcontext() if self._by_fields is None else self._by_fields.serving(snes)
+        with self._options.offered(snes, self._settings), linear:
             snes.solve(None, self._solution)
         snes.setFunction(released, self._function)
         snes.setJacobian(released, self._matrix)

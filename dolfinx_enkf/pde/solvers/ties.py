@@ -99,11 +99,14 @@ def linear_solver(
     free: np.ndarray,
     ties: Ties | None,
     options: Options | None = None,
+    fields: Indices | None = None,
 ) -> Callable[..., Array]:
     """Return a :class:`BlockSolve` whose solutions keep any ties."""
     if ties is None:
-        return BlockSolve(matrix, halo, free, options)
-    solve = BlockSolve(ties.reduced(matrix), ties.halo, ties.free(free), options)
+        return BlockSolve(matrix, halo, free, options, fields=fields)
+    if fields is not None:
+        fields = ties.widened(fields[:, None])[:, 0].astype(np.int32)
+    solve = BlockSolve(ties.reduced(matrix), ties.halo, ties.free(free), options, fields=fields)
     return lambda block, count=None: ties.spread(solve(ties.folded(block), count=count))
 
 

@@ -1,0 +1,70 @@
+"""An iterative solver gives a direct one's answer, whatever the units of the fields."""
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from placed_meshes import PLACES, box, state_of, unplaced
+
+import dolfinx_enkf as da
+
+pytestmark = pytest.mark.mpi
+MULTIGRID = {"ksp_type": "gmres", "pc_type": "gamg", "ksp_max_it": 60}
+
+
+def reacting(unit, place, options, rates=(5.0, 5.0), *, cells=16, mixed=False):
+    """Return a model of a fuel in some unit and a temperature, and a start."""
+    square = box("triangle", cells, place)
+    scalar = basix.ufl.element("Lagrange", "triangle", 1)
+    element = basix.ufl.mixed_element([scalar, scalar]) if mixed else ("Lagrange", 1, (2,))
+    V = fem.functionspace(square, element)
+    u, u_t, (v, w), dx = fem.Function(V), fem.Function(V), ufl.TestFunctions(V), ufl.dx(degree=2)
+    k = fem.Constant(square, PLACES[place][0] ** 2)
+    burnt, heat = (fem.Constant(square, rate) for rate in (rates[0], rates[1] / unit))
+    reaction = u[0] * u[1] ** 2
+    F = ((u_t[0] + burnt * reaction) * v + k * ufl.dot(ufl.grad(u[0]), ufl.grad(v))) * dx
+    F += ((u_t[1] - heat * reaction) * w + k * ufl.dot(ufl.grad(u[1]), ufl.grad(w)) / 10) * dx
+    start = fem.Function(V)
+    start.sub(0).interpolate(lambda x: unit * (1 + np.sin(5 * unplaced(x, place)[0]) / 2))
+    start.sub(1).interpolate(lambda x: 1 + np.cos(4 * unplaced(x, place)[1]) / 3)
+    return da.Model(F, u, u_t, dt=0.02, petsc_options=options), start
+
+
+def advanced(unit, *arguments, **options):
+    model, start = reacting(unit, *arguments, **options)
+    end = model.advance(start, 0.0, 0.02)
+    return np.concatenate([end.sub(0).collapse().x.array / unit, end.sub(1).collapse().x.array])
+
+
+@pytest.mark.parametrize(("unit", "place"), [(1e-12, "100 nm"), (1e12, "10,000 km")])
+@pytest.mark.parametrize("rates", [(5.0, 5.0), (0.0, 5.0), (0.0, 0.0)], ids=["both", "one", "none"])
+@pytest.mark.parametrize("mixed", [False, True])
+def test_multigrid_steps_do_not_depend_on_units(unit, place, rates, mixed):
+    expected = advanced(1.0, "plain", None, rates, mixed=mixed)
+    found = advanced(unit, place, MULTIGRID, rates, mixed=mixed)
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_nor_do_a_members_own_newton_solves(unit):
+    model, start = reacting(unit, "plain", MULTIGRID | {"snes_max_it": 12}, (30.0, 30.0))
+    plain, plain_start = reacting(1.0, "plain", None, (30.0, 30.0))
+    found = model.advance(start, 0.0, 0.02).x.array.reshape(-1, 2) / [unit, 1.0]
+    assert model.solver.getLinearSolveIterations() > 0
+    assert model.solver.getKSP().getPC().getType() == "gamg"
+    expected = plain.advance(plain_start, 0.0, 0.02).x.array.reshape(-1, 2)
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
+def test_the_fit_to_a_coarse_mesh_is_as_good_for_a_tiny_field():
+    fine, coarse = (reacting(1e-12, "plain", MULTIGRID, cells=n)[0] for n in (24, 11))
+
+    def planes(x):
+        return np.array([1e-12 * (1 + x[0] - 2 * x[1]), 0 * x[0] + 1e12])
+
+    fitted = da.CoarseMesh(coarse).transfer(fine).down(state_of(fine, planes))
+    errors = (fitted - state_of(coarse, planes)).reshape(-1, 2) / [1e-12, 1e12]
+    assert MPI.COMM_WORLD.allreduce(np.abs(errors).max(), MPI.MAX) < 1e-8
