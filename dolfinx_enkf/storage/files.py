@@ -5,9 +5,11 @@ import io
 import os
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
+
+from dolfinx_enkf.storage.locks import Lock
 
 if TYPE_CHECKING:  # it is loaded on first use, and so on the first rank only
     import h5py
@@ -36,7 +38,7 @@ def replacing(path: Path, keep_as: Path | None = None) -> Iterator[Path]:
             path.replace(keep_as)
         partial.replace(path)
     except OSError as error:
-        raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from error
+        raise _cannot_write(path, error) from error
     finally:
         partial.unlink(missing_ok=True)
     with suppress(OSError):  # some file systems cannot do this for a folder
@@ -59,7 +61,7 @@ def append(path: Path, content: bytes, tail: bytes = b"") -> None:
             file.truncate(end + len(tail))
             file.seek(end)
             file.write(tail)
-            raise OSError(error.errno, f"cannot write {path}: {error.strerror}") from error
+            raise _cannot_write(path, error) from error
 
 
 def sync(path: Path) -> None:
@@ -78,7 +80,14 @@ def create_sealed(
     """Write an HDF5 file in one step, behind a header with its kind, version and checksum."""
     import h5py
 
-    with replacing(path, keep_as) as partial:
+    lock = Lock(path.with_name(path.name + ".partial.lock"), f"another run is writing to {path}")
+    try:
+        lock.acquire()
+    except FileExistsError:
+        raise
+    except OSError as error:
+        raise _cannot_write(path, error) from error
+    with closing(lock), replacing(path, keep_as) as partial:
         with _PatientFile(partial, "w+") as raw:
             try:
                 with h5py.File(raw, "w", userblock_size=_HEADER) as file:
@@ -101,7 +110,8 @@ def open_sealed(path: Path, kind: str, version: int) -> "h5py.File":
         raise ValueError(
             f"{path} is a folder: name the {kind} file" + (f", such as {found}" if found else "")
         )
-    with path.open("rb") as file:
+    with ExitStack() as stack:
+        file = stack.enter_context(path.open("rb"))
         seal = _SEAL.fullmatch(file.read(_HEADER))
         if seal is None:
             raise DamagedFileError(f"{path} is damaged, or is not a {kind} file of dolfinx_enkf")
@@ -114,7 +124,17 @@ def open_sealed(path: Path, kind: str, version: int) -> "h5py.File":
             )
         if _checksum(file) != seal[3].decode():
             raise DamagedFileError(f"{path} is cut short or damaged: its checksum does not match")
-    return h5py.File(path, "r", locking=False)
+
+        # Given a name, HDF5 might find a newer file than the one confirmed. It would also refuse
+        # a file that this process has open already, with other locking flags.
+        class Sealed(h5py.File):
+            def close(self) -> None:
+                super().close()
+                file.close()
+
+        opened = Sealed(file, "r")
+        stack.pop_all()
+    return opened
 
 
 class _PatientFile(io.FileIO):
@@ -136,6 +156,10 @@ class _PatientFile(io.FileIO):
         except OSError as error:
             self.failure = self.failure or error
             return size or 0
+
+
+def _cannot_write(path: Path, error: OSError) -> OSError:
+    return OSError(error.errno, f"cannot write {path}: {error.strerror or error}")
 
 
 def _write_all(file: Any, content: Any) -> None:

@@ -6,6 +6,7 @@ every call in this module.
 
 import hashlib
 import json
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -67,6 +68,31 @@ class RowOrder:
         """Return for each unknown parameter whether the state holds its logarithm."""
         parameters = self.model.on_mesh.layout.parameters if self.model.on_mesh else ()
         return [bool(one.positive) for one in parameters]
+
+    def names(self) -> dict[str, list[str]]:
+        """Return the names of the fields and of the unknown parameters, in the state's order."""
+        model = self.model
+        fields = [part.name for part in model.parts if not part.is_parameter]
+        return {
+            "fields": list(model.on_mesh.names) if model.on_mesh else fields,
+            "parameters": [part.name for part in model.parts if part.is_parameter],
+        }
+
+    def misnamed(self, stored: Mapping[str, list[str]]) -> str | None:
+        """Say why values that were stored under these names may not be this model's.
+
+        A single field may be renamed, and fields that were only numbered may get names.
+        """
+        for kind, now in self.names().items():
+            then = stored.get(kind, now)
+            moved = any(name in then and then.index(name) != k for k, name in enumerate(now))
+            harmless = kind == "fields" and (len(now) == 1 or _numbered(then) or _numbered(now))
+            if then != now and (moved or not harmless):
+                return (
+                    f"it was written for the {kind} {then}, and the model has {now}. Give them "
+                    "the same names, in the same order"
+                )
+        return None
 
 
 class Store:
@@ -179,7 +205,7 @@ def writing(
             if world.rank == 0:
                 file = stack.enter_context(create_sealed(path, kind, version, keep_as))
         store = Store(file, order)
-        facts = {"parts": order.parts(), "logarithms": order.logarithms()}
+        facts = {"parts": order.parts(), "logarithms": order.logarithms(), "names": order.names()}
         store.put_facts("model", {"size": order.count, "partition": order.partition, **facts})
         store.put_array("labels", order.labels)
         store.put_block("positions", order.positions())
@@ -203,6 +229,11 @@ def reading(path: Path, kind: str, version: int, order: RowOrder) -> Iterator[St
         yield store
 
 
+def _numbered(names: list[str]) -> bool:
+    """Tell whether these are the names that fields get by default, such as ``u_0`` and ``u_1``."""
+    return all(re.fullmatch(rf".+_{k}", name) for k, name in enumerate(names))
+
+
 def _mismatch(store: Store, order: RowOrder) -> str | None:
     facts = store.facts("model")
     if facts["size"] != order.count:
@@ -210,8 +241,15 @@ def _mismatch(store: Store, order: RowOrder) -> str | None:
             f"its states have {facts['size']} unknowns and the model's have {order.count}, "
             "so the mesh or the function space is another"
         )
-    if (facts["parts"], facts["logarithms"]) != (order.parts(), order.logarithms()):
+    if reason := order.misnamed(facts.get("names", {})):
+        return reason
+    if facts["parts"] != order.parts():
         return "it was written for other fields or other unknown parameters"
+    if facts["logarithms"] != order.logarithms():
+        return (
+            f"it was written for other unknown parameters, with positive={facts['logarithms']} "
+            f"and not {order.logarithms()}"
+        )
     if not store.on_file(lambda file: np.array_equal(file["labels"], order.labels)):
         return "it was written for another mesh or function space, or cells in another order"
     if not order.portable and facts["partition"] != store.on_file(lambda _: order.partition):

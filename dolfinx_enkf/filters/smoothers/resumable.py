@@ -7,68 +7,47 @@ The file is sealed and labelled as a checkpoint is, with the header ``dolfinx_en
     levels/L/...      the members at the start, as in a checkpoint
     readings/L/...    the same with their measured readings as states; and disturbances/L/...
     predicted, predicted_std    by time and sensor
-    @method           the analysis's settings. It and the next are optional
+
+Files of earlier releases may lack the other entries::
+
+    @method           the analysis's settings, as text
     first             figures of the prior's members and of their first run through the record
+    @calibration      revision, which counts the releases that have mended a calibration's results;
+                      options, the filter's arguments
+    record/NAME       the times, the data and their errors
+    prior             2 by n: the mean and the standard deviation of the prior's members
+    hooks             the same of trial members that the user's functions have changed
 """
 
-import hashlib
 import logging
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dolfinx_enkf import checks
 from dolfinx_enkf.filters.ensemble import restarted
-from dolfinx_enkf.filters.setup import Setup
-from dolfinx_enkf.filters.smoothers.calibration import Calibrator, Iterate
+from dolfinx_enkf.filters.smoothers import earlier_files, identity
+from dolfinx_enkf.filters.smoothers.calibration import _SETTLED, Calibrator, Iterate
 from dolfinx_enkf.filters.smoothers.trial import Trial
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.filters.stored import get_levels, put_levels
-from dolfinx_enkf.parallel import Array, together
+from dolfinx_enkf.parallel import warn
 from dolfinx_enkf.progress import Progress
-from dolfinx_enkf.storage.files import replacing
-from dolfinx_enkf.storage.rows import RowOrder, reading, writing
+from dolfinx_enkf.storage.locks import Lock
+from dolfinx_enkf.storage.rows import RowOrder, Store, reading, writing
+
+if TYPE_CHECKING:
+    from dolfinx_enkf.filters.filter import Filter
 
 logger = logging.getLogger("dolfinx_enkf")
 
 VERSION = 1
-_SOLVER_ERROR = 1e-6  # share of a figure by which it may differ on other ranks ...
-_UNFELT = 1e-2  # ... and of its sensor's noise, for a reading
+REVISION = 1
 _NUMBERS = [one.name for one in fields(Iterate) if one.name != "trial"]
-
-
-@dataclass(frozen=True)
-class Behaviour:
-    """What the first trial shows of the prior, the model, the sensors and the surrogate.
-
-    A script's functions cannot be compared, but what they compute can.
-
-    Attributes:
-        figures: Sizes of the members, and moments of their readings.
-        allowed: How much each may differ in the same calibration.
-    """
-
-    figures: Array
-    allowed: Array
-
-    @classmethod
-    def of(cls, trial: Trial, setup: Setup) -> "Behaviour":
-        """Measure the trial of the prior's members."""
-        members = trial.state.levels[0].principal
-        mean, spread = np.sqrt([setup.spread_of(members.mean()).l2, setup.variances(members).l2])
-        in_readings = _SOLVER_ERROR * trial.predicted_std + _UNFELT * setup.sensors.std
-        figures = [mean, spread, trial.predicted, trial.predicted_std]
-        allowed = [_SOLVER_ERROR * (mean + spread)] * 2 + [in_readings] * 2
-        return cls(np.concatenate(figures, axis=None), np.concatenate(allowed, axis=None))
-
-    def differs(self, figures: Array) -> bool:
-        """Tell whether stored figures are another calibration's."""
-        if figures.shape != self.figures.shape:
-            return True
-        return bool((np.abs(figures - self.figures) > self.allowed).any())
 
 
 @dataclass(frozen=True)
@@ -79,7 +58,7 @@ class CalibrationFile:
         path: The file.
         order: The order of the model's rows in it.
         members: The size of each level.
-        identity: The data and the sizes, which must stay the same for a run to be the same run.
+        identity: The data and the sizes, by whose digest earlier releases know a calibration.
         method: The same for the analysis's settings, as text.
     """
 
@@ -89,94 +68,29 @@ class CalibrationFile:
     identity: Sequence[Any]
     method: str
 
-    def read(self) -> Iterate | None:
-        """Return the stored iterate, or else make sure that one can be stored."""
-        groups = self.order.groups
-        if not groups.agreed(self.path.exists):
-            with together(groups.world):
-                if groups.world.rank == 0:
-                    self.path.parent.mkdir(parents=True, exist_ok=True)
-                    probe = self.path.with_name(self.path.name + ".probe")
-                    with replacing(probe) as partial:
-                        partial.touch()
-                    probe.unlink()
-            return None
-        with reading(self.path, "calibration", VERSION, self.order) as store:
-            facts = store.facts("calibration")
-            if facts["identity"] != self._digest():
-                raise self._refusal("other data, noise levels, start, members or seed")
-            if store.holds("first") and store.facts("method")["text"] != self.method:
-                raise self._refusal("another analysis, localisation, hook or rule for outliers")
-            levels = get_levels(store, "levels", self.members, groups)
-            readings, disturbances = (
-                get_levels(store, name, self.members, groups, rows=False)
-                if store.holds(name)
-                else None
-                for name in ("readings", "disturbances")
-            )
-            assert readings is not None
-            state = State(facts["time"], 0, restarted([level.principal for level in levels]))
-            moments = (store.array(name) for name in ("predicted", "predicted_std"))
-            trial = Trial(
-                state, readings, disturbances, next(moments), next(moments), facts["replaced"], 0
-            )
-            return Iterate(trial, **{name: facts[name] for name in _NUMBERS})
-
-    def check(self, first: Behaviour) -> None:
-        """Raise a ``ValueError`` if the stored calibration began otherwise."""
-        with reading(self.path, "calibration", VERSION, self.order) as store:
-            if store.holds("first"):
-                stored = store.array("first")
-                if self.order.groups.agreed(lambda: first.differs(stored)):
-                    raise self._refusal("another model, prior, surrogate or sensor")
-            elif self.order.groups.world.rank == 0:
-                logger.warning("%s does not say which model and prior it was made with.", self.path)
-
-    def write(self, now: Iterate, first: Behaviour) -> None:
-        """Replace the stored iterate."""
-        trial = now.trial
-        facts = {"identity": self._digest(), "time": trial.state.time, "replaced": trial.replaced}
-        with writing(self.path, "calibration", VERSION, self.order) as store:
-            store.put_facts("calibration", facts | {name: getattr(now, name) for name in _NUMBERS})
-            put_levels(store, "levels", trial.state.levels)
-            put_levels(store, "readings", trial.readings, rows=False)
-            put_levels(store, "disturbances", trial.disturbances or [], rows=False)
-            store.put_array("predicted", trial.predicted)
-            store.put_array("predicted_std", trial.predicted_std)
-            store.put_facts("method", {"text": self.method})
-            store.put_array("first", first.figures)
-
-    def _refusal(self, difference: str) -> ValueError:
-        return ValueError(
-            f"{self.path} is a calibration with {difference}: name another checkpoint, or delete "
-            "this one"
-        )
-
-    def _digest(self) -> str:
-        """Data that were computed on other ranks may differ by round-off, which does not count."""
-        digest = hashlib.sha256()
-        for one in self.identity:
-            values = np.ravel(one).tolist()
-            digest.update(
-                " ".join(f"{x:.7g}" if isinstance(x, float) else str(x) for x in values).encode()
-            )
-        return digest.hexdigest()
-
 
 def calibrated(
     calibrator: Calibrator, prior: State, file: CalibrationFile | None, style: str
 ) -> Iterate:
     """Return the last iterate. One that goes on from a file repeats the first run, to compare."""
-    stored = file and file.read()
+    if file is None:
+        return _iterated(calibrator, prior, None, style)
+    with closing(_Keeper(file, calibrator, prior)) as keeper:
+        return _iterated(calibrator, prior, keeper, style)
+
+
+def _iterated(
+    calibrator: Calibrator, prior: State, keeper: "_Keeper | None", style: str
+) -> Iterate:
+    stored = keeper.open() if keeper else None
     with closing(Progress(style, stored.trials if stored else 0, None, "run")) as progress:
         first = calibrator.first(prior)
-        behaviour = Behaviour.of(first.trial, calibrator.trials.setup)
-        if file and stored:
-            file.check(behaviour)
+        if keeper:
+            stored = keeper.confirmed(first, stored)
 
         def note(now: Iterate) -> Iterate:
-            if file is not None:
-                file.write(now, behaviour)
+            if keeper:
+                keeper.write(now)
             fit = calibrator.fit(now.trial)
             goal = calibrator.goal(fit, now.weight)
             figures = {"misfit": np.sqrt(fit.misfit / len(fit.data)), "weight": now.weight / goal}
@@ -188,3 +102,189 @@ def calibrated(
         for now in calibrator(last):
             last = note(now)
     return last
+
+
+class _Keeper:
+    """Reads and writes one calibration's file. Every rank makes every call."""
+
+    _first: identity.Figures
+
+    def __init__(self, file: CalibrationFile, calibrator: Calibrator, prior: State) -> None:
+        self._file = file
+        self._path = file.path
+        self._calibrator = calibrator
+        self._prior = prior
+        self._setup = calibrator.trials.setup
+        self._groups = self._setup.groups
+        self._enkf: Filter = calibrator.recentre.__self__  # type: ignore[attr-defined]
+        self._record = identity.of_record(calibrator, prior.time)
+        self._options = identity.options(self._enkf, calibrator)
+        self._members = identity.of_members(prior.levels[0].principal, self._setup)
+        self._lock = Lock(
+            self._path.with_name(self._path.name + ".lock"),
+            f"another calibration is writing to {self._path}: wait for it, or name another "
+            "checkpoint",
+        )
+
+    def open(self) -> Iterate | None:
+        """Return the stored iterate, if any. Unless it is finished, keep other writers out."""
+        try:
+            self._groups.agreed(self._claim)
+        except OSError:  # many may read a finished calibration, also from a read-only folder
+            stored = self._read()
+            if stored is None or not self._is_finished(stored):
+                raise
+            return stored
+        stored = self._read()
+        if stored is not None and self._is_finished(stored):
+            self.close()
+        return stored
+
+    def close(self) -> None:
+        """Let other writers in. This waits for no other rank."""
+        self._lock.close()
+
+    def confirmed(self, first: Iterate, stored: Iterate | None) -> Iterate | None:
+        """Return the stored iterate if it is of use, or raise if it began otherwise."""
+        self._first = identity.of_first_trial(first.trial, self._setup)
+        if stored is None:
+            return None
+        with reading(self._path, "calibration", VERSION, self._file.order) as store:
+            earlier = "revision" not in store.facts("calibration")
+            faults = earlier_files.faults_in_first_trial(self._enkf) if earlier else []
+            figures = identity.of_first_trial(first.trial, self._setup, loosely=earlier)
+            if not store.holds("first"):
+                if self._groups.world.rank == 0:
+                    logger.warning(
+                        "%s does not say which model and prior it was made with.", self._path
+                    )
+            elif not self._differ(figures, store.array("first")):
+                faults = []
+            elif not faults:
+                raise self._refusal("another model, prior, surrogate or sensor")
+            else:
+                faults[-1] += " (so it cannot be confirmed that its model and prior are these)"
+            if store.holds("hooks"):
+                hooks = self._hooks(stored)
+                if hooks is None or self._differ(hooks, store.block("hooks")):
+                    raise self._refusal("another function in after_analysis")
+        if earlier:
+            trials = first.trial, stored.trial
+            faults += earlier_files.faults_in_updates(self._enkf, self._calibrator, trials)
+        return self._despite(faults, stored) if faults else stored
+
+    def write(self, now: Iterate) -> None:
+        """Replace the stored iterate."""
+        trial = now.trial
+        hooks = self._hooks(now)
+        facts = {
+            "identity": earlier_files.digest(self._file.identity),
+            "time": trial.state.time,
+            "replaced": trial.replaced,
+            "revision": REVISION,
+            "options": self._options,
+        }
+        self._groups.agreed(self._lock.confirm)
+        with writing(self._path, "calibration", VERSION, self._file.order) as store:
+            store.put_facts("calibration", facts | {name: getattr(now, name) for name in _NUMBERS})
+            put_levels(store, "levels", trial.state.levels)
+            put_levels(store, "readings", trial.readings, rows=False)
+            put_levels(store, "disturbances", trial.disturbances or [], rows=False)
+            store.put_array("predicted", trial.predicted)
+            store.put_array("predicted_std", trial.predicted_std)
+            store.put_facts("method", {"text": self._file.method})
+            store.put_array("first", self._first.values)
+            for name, figures in self._record.items():
+                store.put_array(f"record/{name}", figures.values)
+            store.put_block("prior", self._members.values)
+            if hooks is not None:
+                store.put_block("hooks", hooks.values)
+
+    def _claim(self) -> None:
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        self._lock.acquire()
+
+    def _read(self) -> Iterate | None:
+        groups = self._groups
+        members = self._file.members
+        if not groups.agreed(self._path.exists):
+            return None
+        with reading(self._path, "calibration", VERSION, self._file.order) as store:
+            facts = store.facts("calibration")
+            if difference := self._difference(store, facts):
+                raise self._refusal(difference)
+            levels = get_levels(store, "levels", members, groups)
+            readings, disturbances = (
+                get_levels(store, name, members, groups, rows=False) if store.holds(name) else None
+                for name in ("readings", "disturbances")
+            )
+            assert readings is not None
+            state = State(facts["time"], 0, restarted([level.principal for level in levels]))
+            moments = (store.array(name) for name in ("predicted", "predicted_std"))
+            trial = Trial(
+                state, readings, disturbances, next(moments), next(moments), facts["replaced"], 0
+            )
+            return Iterate(trial, **{name: facts[name] for name in _NUMBERS})
+
+    def _difference(self, store: Store, facts: dict[str, Any]) -> str | None:
+        """Name what has changed, of all that can be told before the model has run."""
+        if "revision" in facts:
+            changed = [
+                name
+                for name, figures in self._record.items()
+                if self._differ(figures, store.array(f"record/{name}"))
+            ]
+            if changed:
+                return "other " + ", and other ".join(reversed(changed))
+            option = self._groups.agreed(
+                lambda: identity.changed_option(facts["options"], self._options)
+            )
+            if option:
+                return f"another {option}"
+            if self._differ(self._members, store.block("prior")):
+                return "another prior, first guess or estimate to start from"
+        elif facts["identity"] != earlier_files.digest(self._file.identity):
+            return "other data, noise levels, start, members or seed"
+        elif facts["time"] != self._prior.time:
+            then = checks.time_text(facts["time"], self._prior.time)
+            if then != checks.time_text(self._prior.time):
+                return f"another start, at time {then}"
+        if store.holds("first"):
+            text = store.facts("method")["text"]
+            if option := earlier_files.changed_method(text, self._file.method):
+                return f"another analysis, localisation, hook or rule for outliers: {option}"
+        return None
+
+    def _despite(self, faults: list[str], stored: Iterate) -> Iterate | None:
+        """Warn of a file that a fault has affected. Only a finished one is used."""
+        finished = self._is_finished(stored)
+        aside = self._path.with_name(self._path.name + ".earlier")
+        outcome = (
+            "Its stored estimate is returned, and may be wrong: name another checkpoint to "
+            "calibrate again"
+            if finished
+            else f"It is unfinished, so the calibration begins again and it is kept as {aside.name}"
+        )
+        message = f"{self._path} comes from a release in which {', and '.join(faults)}. {outcome}"
+        warn(self._groups.world, message, UserWarning)
+        if finished:
+            return stored
+        self._groups.agreed(lambda: self._path.replace(aside))
+        return None
+
+    def _is_finished(self, now: Iterate) -> bool:
+        calibrator = self._calibrator
+        goal = calibrator.goal(calibrator.fit(now.trial), now.weight)
+        return now.weight >= goal * (_SETTLED if calibrator.fit_noise else 1 - 1e-9)
+
+    def _hooks(self, now: Iterate) -> identity.Figures | None:
+        return identity.of_hooks(self._enkf, self._calibrator, self._prior, now.trial.state)
+
+    def _differ(self, figures: identity.Figures, stored: Any) -> bool:
+        return bool(self._groups.world.allreduce(int(figures.differ_from(stored))))
+
+    def _refusal(self, difference: str) -> ValueError:
+        return ValueError(
+            f"{self._path} is a calibration with {difference}: name another checkpoint, or delete "
+            "this one"
+        )
