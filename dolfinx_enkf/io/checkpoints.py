@@ -14,7 +14,8 @@ marked ``@``, belong to the root and hold JSON. No generator's state is stored, 
 from the seed, the window and the member::
 
     in both
-      @model        size; parts, each a kind and a size; logarithms; partition, a fingerprint
+      @model        size; parts, each a kind and a size; logarithms; partition, a fingerprint;
+                    names of the fields and parameters, which files of earlier releases lack
       labels        n, increasing
       positions     3 by n, NaN for constants; 0 by n if the model does not say
     in a basis
@@ -43,10 +44,15 @@ from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.filters.filter import Filter
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.filters.stored import get_levels, put_levels
+from dolfinx_enkf.io.history import SETTINGS, last_settings
 from dolfinx_enkf.reduction.bases.basis import Basis
 from dolfinx_enkf.storage.rows import RowOrder, reading, writing
 
 VERSION = 1
+_OTHER_SENSORS = (
+    ". To go on with other sensors, read it with the filter that wrote it, and give the state to "
+    "the new filter as start=, with a new folder for its results"
+)
 
 
 def write_checkpoint(
@@ -73,13 +79,19 @@ def read_checkpoint(path: str | os.PathLike[str], enkf: Filter) -> State:
         ValueError: If the file is damaged, or comes from another mesh, model or filter.
     """
     setup = enkf.setup
-    with reading(Path(path), "checkpoint", VERSION, RowOrder(enkf.model, setup.groups)) as store:
+    order = RowOrder(enkf.model, setup.groups)
+    with reading(Path(path), "checkpoint", VERSION, order) as store:
+        if "names" not in store.facts("model"):
+            names = setup.groups.agreed(lambda: _names_in_folder(Path(path)))
+            if reason := order.misnamed(names):
+                raise ValueError(f"{path} does not suit this model: by {SETTINGS}, {reason}")
         stored = store.facts("filter")
         for name, value in _identity(enkf).items():
             if stored[name] != value:
+                remedy = _OTHER_SENSORS if name == "sensors" else ""
                 raise ValueError(
                     f"{path} does not suit this filter: it was written with {name} "
-                    f"{stored[name]}, not {value}"
+                    f"{stored[name]}, not {value}{remedy}"
                 )
         facts = store.facts("state")
         weights = None if facts["weights"] is None else np.array(facts["weights"])
@@ -128,6 +140,16 @@ def write_state(
         for number, values in enumerate(state.fields.values()):
             columns = int(np.prod(values.shape[1:]))
             store.put_block(f"fields/{number}", values.reshape(len(values), columns))
+
+
+def _names_in_folder(checkpoint: Path) -> dict[str, list[str]]:
+    """Return the names of the fields and parameters, if the checkpoint is in its run's folder."""
+    if checkpoint.name not in ("checkpoint.h5", "checkpoint.previous.h5"):
+        return {}
+    model = last_settings(checkpoint.parent).get("model")
+    if not (isinstance(model, dict) and {"names", "parameters"} <= model.keys()):
+        return {}
+    return {"fields": model["names"], "parameters": [one["name"] for one in model["parameters"]]}
 
 
 def _identity(enkf: Filter) -> dict[str, Any]:

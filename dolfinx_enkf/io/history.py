@@ -7,6 +7,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -97,12 +98,24 @@ class WindowTable:
         """Return the time of each window that has a row."""
         return {int(row[0]): float(row[1]) for row in self._rows()}
 
+    def by_window(self, column: str) -> Iterator[tuple[int, float, Array]]:
+        """Yield each window's number and time, with the values that its rows have in a column."""
+        header = self._header() if self.path.exists() else []
+        if column not in header:
+            return
+        place = header.index(column)
+        for (window, time), rows in groupby(self._rows(), lambda row: row[:2]):
+            yield int(window), float(time), np.array([float(row[place] or "nan") for row in rows])
+
     def keep_before(self, window: int) -> None:
         """Drop the rows of ``window`` and later ones."""
         if self.path.exists():
-            with self.path.open(encoding="utf-8-sig", newline="") as file:
-                self._columns = next(csv.reader(file), None)
+            self._columns = self._header() or None
             self._replace(row for row in self._rows() if int(row[0]) < window)
+
+    def _header(self) -> list[str]:
+        with self.path.open(encoding="utf-8-sig", newline="") as file:
+            return next(csv.reader(file), [])
 
     def _rows(self) -> Iterator[list[str]]:
         if not self.path.exists():
@@ -141,6 +154,13 @@ def read_history(out: str | os.PathLike[str]) -> "xarray.Dataset":
         if names and len(names) == history.sizes["sensor"]:
             history = history.assign_coords(sensor=names)
     return history.set_coords("window").assign_attrs(settings=text)
+
+
+def last_settings(folder: Path) -> dict[str, Any]:
+    """Return a run's settings as they were at its last restart, or nothing if it has none."""
+    file = folder / SETTINGS
+    first = dict(json.loads(file.read_bytes())) if file.exists() else {}
+    return first | dict((first.get("restarts") or [{}])[-1])
 
 
 def is_positive(history: "xarray.Dataset", constant: str) -> bool:

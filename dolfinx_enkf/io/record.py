@@ -3,22 +3,26 @@
 import math
 import os
 import time
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.filters.filter import Filter
+from dolfinx_enkf.filters.guards import stream
 from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.io.history import history_row, reading_rows
 from dolfinx_enkf.io.output.fields import FieldSeries
 from dolfinx_enkf.io.output.folder import Folder
-from dolfinx_enkf.io.output.settings import as_at_first, describe
+from dolfinx_enkf.io.output.settings import as_at_first, check_sensors, describe
 from dolfinx_enkf.io.output.signals import StopRequests
-from dolfinx_enkf.parallel import together
+from dolfinx_enkf.io.output.waiting import watched
+from dolfinx_enkf.parallel import Groups, together
 from dolfinx_enkf.progress import Progress, choose_style
 
 type Truth = Callable[[float], Any] | Sequence[Any]
@@ -42,8 +46,9 @@ def record(
 ) -> Iterator[Estimate]:
     """Yield the estimates of ``enkf.assimilate``, and write results and checkpoints on the way.
 
-    Call it on all ranks. SIGTERM, SIGUSR1 and Ctrl-C end the run after the present window, with
-    a checkpoint. There is also one after the first window and after the last.
+    Call it on all ranks. SIGTERM, SIGUSR1 and Ctrl-C end the run after the present window, or
+    while it waits for data, with a checkpoint. There is also one after the first window and after
+    the last. An unfinished run of this process gives up its folder to a later one.
 
     Args:
         enkf: The filter.
@@ -57,13 +62,15 @@ def record(
         checkpoint_every: Windows between checkpoints.
         checkpoint_seconds: The wall time after which a window is followed by a checkpoint.
         resume: Go on from the folder's checkpoint, if it has one. Observations up to its time are
-            skipped, so a run that had finished yields nothing.
+            skipped, so a run that had finished yields nothing. A late or corrected one gets a
+            warning.
         overwrite: Replace earlier results. Other files in the folder are left alone.
         settings: Anything else to note in ``settings.json``.
         progress: ``"bar"``, ``"log"`` or ``"off"``. By default a bar on a terminal, else a log.
 
     Raises:
-        FileExistsError: If the folder holds results that are neither resumed nor overwritten.
+        FileExistsError: If the folder holds results that are neither resumed nor overwritten,
+            or another run is writing to it.
         ValueError: If the run cannot be resumed. The folder is then left as it is.
     """
     if not isinstance(enkf, Filter):
@@ -100,12 +107,18 @@ def record(
             folder.check_unused()
         state = folder.last_state() if resume else None
         if state is not None:
+            check_sensors(folder.last_settings(), observations, enkf)
             state, observations = as_at_first(folder.first_settings(), state, observations, enkf)
-        estimates = enkf.assimilate(observations, start=start if state is None else state)
+        rows = recorder.rows(observations, state)
+        estimates = enkf.assimilate(rows, start=start if state is None else state)
+        described = describe(enkf, observations, settings or {})
+        folder.take_over()
     except BaseException:
         folder.close()
         raise
-    return recorder.run(estimates, state, describe(enkf, observations, settings or {}))
+    run = recorder.run(estimates, state, described)
+    weakref.finalize(run, folder.close)  # a generator that was never started runs no clean-up
+    return run
 
 
 @dataclass(frozen=True)
@@ -120,7 +133,8 @@ class _Plan:
 
 class _Recorder:
     def __init__(self, enkf: Filter, out: Path, plan: _Plan) -> None:
-        self.folder = Folder(out, enkf)
+        self._requests = StopRequests(enkf.comm, self._save)
+        self.folder = Folder(out, enkf, self._requests.close)
         self._enkf = enkf
         self._plan = plan
         self._groups = enkf.setup.groups
@@ -129,6 +143,22 @@ class _Recorder:
             self._series = FieldSeries(out, enkf.model.on_mesh, self._groups)
         self._unsaved: State | None = None
         self._saved_at = -math.inf
+
+    def rows(self, observations: Any, state: State | None) -> Iterable[tuple[float, Any]]:
+        """Return the rows that the filter is to get. A resumed run leaves out those of its past."""
+        enkf = self._enkf
+        in_memory = isinstance(observations, Sequence) or hasattr(observations, "placed_on")
+        in_memory = self._groups.agreed(lambda: in_memory)
+        if in_memory and state is None:
+            return observations  # type: ignore[no-any-return]
+        rows = stream.checked(observations, enkf.setup, None, enkf.cycle.models)
+        if not in_memory:
+            rows = watched(rows, self._requests, self._groups, self._save)
+        if state is None:
+            return rows
+        new = stream.after(rows, state.time, enkf.model.dt, self.folder.seen(state), enkf.comm)
+        # An empty row at the checkpoint's time tells the filter that the next is not that one.
+        return chain([(state.time, [math.nan] * enkf.sensors.size)], new)
 
     def run(
         self, estimates: Iterator[Estimate], state: State | None, settings: dict[str, Any]
@@ -141,14 +171,18 @@ class _Recorder:
         done = state.window if state else 0
         with (
             closing(folder),
-            StopRequests(comm) as requests,
+            self._requests as requests,
             closing(Progress(style, done, plan.total)) as progress,
         ):
+            folder.check_own()
+            folder.is_busy = True
             if state is not None:
                 when = checks.time_text(state.time)
                 progress.say(f"Resuming {folder.path} after {done} windows, at time {when}")
             for number, estimate in enumerate(estimates):
                 if not number:  # only now is it worth giving up earlier results
+                    if state is not None:
+                        folder.warn_of_gap(state, estimate.time)
                     folder.begin(state, settings)
                 row = self._write(estimate)
                 figures = {name: float(row[name]) for name in ("error", "spread")}
@@ -156,19 +190,24 @@ class _Recorder:
                 progress.update(
                     estimate.window + 1, figures, f"time {checks.time_text(estimate.time)}"
                 )
-                yield estimate
+                folder.is_busy = False
+                with requests.paused():
+                    yield estimate
+                folder.check_own()
+                folder.is_busy = True
                 self._unsaved = estimate.kept()
                 if self._checkpoint_is_due(self._unsaved):
                     self._save()
-                if signal := requests.agreed():
-                    self._save()
-                    progress.say(f"Stopped by {signal.name}. Resume {folder.path} to go on")
-                    raise requests.stop(signal)
+                if requests.agreed():
+                    break
             self._save()
+            if signal := requests.agreed():
+                progress.say(f"Stopped by {signal.name}. Resume {folder.path} to go on")
+                raise requests.stop(signal)
 
-    def _save(self) -> None:
+    def _save(self, groups: Groups | None = None) -> None:
         if self._unsaved is not None:
-            self.folder.save(self._unsaved)
+            self.folder.save(self._unsaved, groups or self._groups)
             self._unsaved = None
             self._saved_at = time.monotonic()
 

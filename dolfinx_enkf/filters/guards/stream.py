@@ -11,13 +11,12 @@ import numpy as np
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.filters.guards.seen import SAME_ROW, Seen, rounding
 from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.names import by_name, listing
 from dolfinx_enkf.parallel import Array, together, warn
 
 ORIGIN = "origin"
-_SAME_STEP = 1e-4  # of a step, by which a first row may be later than a run and still be its last
-_SAME_ROW = 2e-3  # the same, of the gap from the row before it
 _PAIRS = (
     "observations must be an iterable of (time, values); for a file, or a pandas or xarray "
     "object, see read_observations"
@@ -71,19 +70,48 @@ def column_order(columns: Any, sensors: Sequence[str] | None) -> tuple[list[int]
 
 
 def after(
-    rows: Iterable[tuple[float, Array]], time: float, dt: float
+    rows: Iterable[tuple[float, Array]],
+    time: float,
+    dt: float,
+    seen: Seen | None = None,
+    comm: MPI.Intracomm = MPI.COMM_SELF,
 ) -> Iterator[tuple[float, Array]]:
-    """Skip the rows up to ``time``, and one that is that time written with other digits."""
+    """Skip the rows up to ``time``, and one that is that time written with other digits.
+
+    If skipped rows hold readings that are not among those ``seen``, warn on ``comm``.
+    """
     previous = None
+    left_out: dict[str, list[str]] = {}
     for row in rows:
         gap = row[0] - time
         if previous is None:
-            slack = (_SAME_STEP * dt if dt < math.inf else 0.0) + 4 * math.ulp(time)
+            slack = rounding(time, dt)
+            if seen is not None and len(seen.times):
+                slack = min(slack, seen.slack(len(seen.times) - 1, dt))
         else:
-            slack = _SAME_ROW * (row[0] - previous) if time - previous > gap else 0.0
+            slack = SAME_ROW * (row[0] - previous) if time - previous > gap else 0.0
+        if gap <= slack and seen is not None and (kind := seen.news(*row, dt)):
+            left_out.setdefault(kind, []).append(checks.time_text(row[0]))
+        if gap >= 0 and left_out:
+            _warn_of(left_out, time, comm)
+            left_out = {}
         if gap > slack:
             yield row
         previous = row[0]
+    if left_out:
+        _warn_of(left_out, time, comm)
+
+
+def _warn_of(left_out: Mapping[str, list[str]], time: float, comm: MPI.Intracomm) -> None:
+    rows = "; ".join(
+        f"{len(times)} {kind} row(s), at time {listing(times)}" for kind, times in left_out.items()
+    )
+    message = (
+        f"The run goes on from time {checks.time_text(time)}, and a filter cannot go back, so "
+        f"readings that it has not seen are left out: {rows}. To use them, run again from an "
+        "earlier time"
+    )
+    warn(comm, message, UserWarning)
 
 
 def placed(observations: Any, memory: Mapping[str, Array], model: Dynamics) -> Any:

@@ -21,7 +21,7 @@ from slepc4py import SLEPc
 from dolfinx_enkf.filters.filter import Filter
 from dolfinx_enkf.filters.guards.stream import ORIGIN, column_order, origin_of, placed
 from dolfinx_enkf.filters.state import State
-from dolfinx_enkf.names import by_name
+from dolfinx_enkf.names import by_name, listing
 
 _PROBLEM = ("model", "sensors", "prior", "model_noise")
 _OPTIONS = ("surrogate", "inflation", "analysis", "localisation", "outliers")
@@ -33,6 +33,7 @@ _STATES = (
     "u_t",
     "u_tt",
 )  # arguments that are too large, or differ by rank
+_NOWHERE = math.inf  # stands for no position, since NaN does not equal itself
 _LONGEST = 64  # entries of an array that are written out
 
 
@@ -50,12 +51,44 @@ def describe(enkf: Filter, observations: Any, settings: Mapping[str, Any]) -> di
         "ranks": enkf.comm.size,
         "ranks_per_member": enkf.model.comm.size,
         "sensor_names": _plain(_sensor_names(enkf, observations)),
+        "sensor_positions": _plain(enkf.sensors.positions.tolist()),
         "positive_parameters": [one.name for one in parameters if one.positive],
         "time_origin": _plain(getattr(observations, "origin", None)),
         "time_unit": _plain(getattr(observations, "unit", None)),
         "settings": _plain(settings),
         "versions": _versions(),
     }
+
+
+def check_sensors(settings: Mapping[str, Any], observations: Any, enkf: Filter) -> None:
+    """Refuse to resume if a column of the history would become another sensor's.
+
+    A sensor may move, and a column of the data may be renamed, if it keeps its place in the list.
+    """
+    then = settings.get("sensor_names")
+    now = _sensor_names(enkf, observations)
+    named = enkf.sensors.names is not None
+    before = _positions(settings, enkf)
+    places = {place: number for number, place in enumerate(before)}
+    moved = {
+        number: place
+        for number, place in enumerate(
+            map(tuple, np.nan_to_num(enkf.sensors.positions, nan=_NOWHERE))
+        )
+        if before and place != before[number]
+    }
+    if isinstance(then, list) and now is not None and len(then) == len(now):
+        found = by_name(then, now)
+        shifted = any(place not in (None, number) for number, place in enumerate(found))
+        replaced = any(found[number] is None for number in moved)
+        # Where the sensors have no names, as_at_first sorts the columns if all of them are there.
+        if replaced or (shifted and (named or None in found)):
+            raise _other_sensors(f"its sensors were {listing(then)}, and are now {listing(now)}")
+        if named and None not in found:
+            return
+    for number, place in moved.items():
+        if place in places and place[0] != _NOWHERE:
+            raise _other_sensors(f"sensor {number} is now where sensor {places[place]} was")
 
 
 def as_at_first(
@@ -78,6 +111,24 @@ def as_at_first(
                 observations, names=tuple(names), values=observations.values[:, order]
             )
     return state, placed(observations, state.memory, enkf.model)
+
+
+def _positions(settings: Mapping[str, Any], enkf: Filter) -> list[tuple[float, ...]]:
+    """Return where the sensors were, if the settings say. Earlier releases list only points."""
+    sensors = settings.get("sensors")
+    points = sensors.get("points") if isinstance(sensors, dict) else None
+    stored = settings.get("sensor_positions", points)
+    if not isinstance(stored, list) or enkf.sensors.size % len(stored):
+        return []
+    positions = np.repeat(np.array(stored, dtype=float), enkf.sensors.size // len(stored), axis=0)
+    return list(map(tuple, np.nan_to_num(positions, nan=_NOWHERE)))
+
+
+def _other_sensors(change: str) -> ValueError:
+    return ValueError(
+        f"cannot resume, as the run's history lists the sensors in order, and {change}. Give them "
+        "as before, or record in a new folder with start=read_checkpoint(...)"
+    )
 
 
 def _sensor_names(enkf: Filter, observations: Any) -> Any:
