@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import basix
 import basix.ufl
@@ -9,7 +10,8 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_enkf.parallel import Array, Indices, unlimited
-from dolfinx_enkf.pde.fields import field_of_component
+from dolfinx_enkf.pde.fields import field_of_component, has_point_values
+from dolfinx_enkf.pde.kernels.jit import compile_expression
 
 # VTK's number for each cell, and the corners of a box in VTK's order.
 _VTK_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
@@ -50,8 +52,8 @@ class Nodes:
         shape_degree = self._mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree
         self._degree = max(shape_degree, *(element.embedded_superdegree for element in elements))
         self._broken = any(e.sobolev_space.name not in ("H1", "H2", "HInf") for e in elements)
-        self._targets: dict[tuple[tuple[int, ...], bool], fem.Function] = {}
-        self._scalar = scalar = self._target(()).function_space
+        self._targets: dict[Any, fem.Function] = {}
+        self._scalar = scalar = self._target(None).function_space
         self._map = scalar.dofmap.index_map
         self.points = self._gathered(scalar.tabulate_dof_coordinates()[: self._map.size_local])
         count = self._mesh.topology.index_map(self._mesh.topology.dim).size_local
@@ -66,29 +68,27 @@ class Nodes:
         element = field.function_space.ufl_element()
         if element.is_mixed:
             return np.hstack([self.values(field.sub(i)) for i in range(element.num_sub_elements)])
-        symmetric = element.is_symmetric
-        target = self._target(tuple(field.ufl_shape), symmetric)
-        target.interpolate(field)
+        target = self._target(field)
+        if self._mesh.topology.dim < self._mesh.geometry.dim and not has_point_values(
+            field.function_space
+        ):
+            # DOLFINx cannot interpolate such a function on a surface, but it can an expression.
+            points = target.function_space.element.interpolation_points
+            target.interpolate(compile_expression(field, points))
+        else:
+            target.interpolate(field)
         dofmap = target.function_space.dofmap
         values = np.zeros((self._map.size_local + self._map.num_ghosts, dofmap.bs))
         values[self._scalar.dofmap.list] = target.x.array.reshape(-1, dofmap.bs)[dofmap.list]
-        if symmetric:
+        if element.is_symmetric:
             values = values[:, field_of_component(target.function_space)]
         return self._gathered(values[: self._map.size_local])
 
-    def _target(self, shape: tuple[int, ...], symmetric: bool = False) -> fem.Function:
-        if (key := (shape, symmetric)) not in self._targets:
-            element = basix.ufl.element(
-                "Lagrange",
-                self._cell,
-                self._degree,
-                lagrange_variant=basix.LagrangeVariant.equispaced,
-                discontinuous=self._broken,
-                shape=shape or None,
-                symmetry=symmetric or None,
-            )
-            self._targets[key] = fem.Function(fem.functionspace(self._mesh, element))
-        return self._targets[key]
+    def _target(self, like: fem.Function | None) -> fem.Function:
+        element = lagrange_element(self._cell, self._degree, like, discontinuous=self._broken)
+        if element not in self._targets:
+            self._targets[element] = fem.Function(fem.functionspace(self._mesh, element))
+        return self._targets[element]
 
     def _small_cells(self) -> Indices:
         """Cut the reference cell along its nodes, and return the nodes of each piece."""
@@ -120,3 +120,19 @@ class Nodes:
     def _gathered(self, rows: np.ndarray) -> np.ndarray:
         pieces = unlimited(self._mesh.comm).gather(rows, root=self._root)
         return np.concatenate(pieces or [rows[:0]])
+
+
+def lagrange_element(
+    cell: basix.CellType, degree: int, like: fem.Function | None, *, discontinuous: bool
+) -> Any:
+    """Return an element with evenly spaced nodes, for a scalar or for ``like``'s values."""
+    symmetric = like is not None and like.ufl_element().is_symmetric
+    return basix.ufl.element(
+        "Lagrange",
+        cell,
+        degree,
+        lagrange_variant=basix.LagrangeVariant.equispaced,
+        discontinuous=discontinuous,
+        shape=None if like is None else tuple(like.ufl_shape) or None,
+        symmetry=symmetric or None,
+    )

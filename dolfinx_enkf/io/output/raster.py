@@ -1,11 +1,15 @@
 """Evaluate a function on a regular grid, whatever its space and however its mesh is cut up."""
 
 import numpy as np
-from dolfinx import fem, geometry
+from dolfinx import fem
 
 from dolfinx_enkf import checks
-from dolfinx_enkf.parallel import Array, total
+from dolfinx_enkf.io.output.nodes import lagrange_element
+from dolfinx_enkf.parallel import Array, Indices, total
+from dolfinx_enkf.pde.fields import field_of_component
 from dolfinx_enkf.pde.kernels.tabulate import bounding_box
+from dolfinx_enkf.pde.search import Search
+from dolfinx_enkf.pde.solvers.linear import cell_dofs
 
 AXES = "xyz"
 
@@ -16,7 +20,8 @@ def sample(
     """Return the axes of a grid and a function's values on it, on every rank of its mesh.
 
     The values suit ``plot(*axes, values)`` in 1D, and ``pcolormesh(*axes, values)`` otherwise.
-    They are NaN outside the mesh. A vector or tensor gives its magnitude.
+    They are NaN outside the mesh. A vector or tensor gives its magnitude. A field at quadrature
+    points gives its mean over each cell.
 
     Args:
         function: A function, or a part of one such as ``estimate.mean.sub(0)``.
@@ -64,18 +69,43 @@ def shown_axes(dimension: int, plane: tuple[str, float] | None) -> list[int]:
 
 def _evaluate(function: fem.Function, where: Array) -> Array:
     mesh = function.function_space.mesh
-    sums = np.zeros((2, len(where)))
-    if len(mesh.geometry.x):
-        tree = geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-12 * np.ptp(mesh.geometry.x))
-        near = geometry.compute_collisions_points(tree, where)
-        cells = geometry.compute_colliding_cells(mesh, near, where)
-        found = np.flatnonzero(np.diff(cells.offsets))
-        if len(found):
-            values = function.eval(where[found], cells.array[cells.offsets[found]])
-            values = values.reshape(len(found), -1)
-            sums[0, found] = (
-                values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
-            )
-            sums[1, found] = 1
-    values, counts = total(mesh.comm, sums)
-    return np.where(counts > 0, values / np.maximum(counts, 1), np.nan)
+    search = Search(mesh)
+    found = search.find(where)
+    components = _components(
+        function, found.cells, search.reference(found.cells, where[found.numbers])
+    )
+    values = np.zeros(len(where))
+    scalar = components.shape[1] == 1
+    values[found.numbers] = components[:, 0] if scalar else np.linalg.norm(components, axis=1)
+    values = total(mesh.comm, values)
+    values[found.missing] = np.nan
+    return values
+
+
+def _components(function: fem.Function, cells: Indices, reference: Array) -> Array:
+    """Return a function's components at one point of each cell, given in the reference cell.
+
+    ``Function.eval`` would pull the points back again with an absolute tolerance, and it ends the
+    process if the element has no basis.
+    """
+    space = function.function_space
+    element = space.ufl_element()
+    if element.is_quadrature:
+        weights = np.tile(element.custom_quadrature()[1], (len(cells), 1))
+        weights /= weights.sum(axis=1, keepdims=True)
+    elif element.is_real:
+        weights = np.ones((len(cells), 1))
+    else:
+        degree = element.embedded_superdegree
+        nodal = lagrange_element(space.mesh.basix_cell(), degree, function, discontinuous=True)
+        copy = fem.Function(fem.functionspace(space.mesh, nodal))
+        copy.interpolate(function)
+        function, space = copy, copy.function_space
+        weights = np.empty((0, space.dofmap.list.shape[1]))
+        if len(cells):
+            weights = nodal.basix_element.tabulate(0, reference)[0, :, :, 0]
+    dofs = cell_dofs(space)[cells]
+    nodes = weights.shape[1]
+    by_node = function.x.array[dofs].reshape(len(cells), nodes, dofs.shape[1] // nodes)
+    values = np.einsum("pn,pnc->pc", weights, by_node)
+    return np.asarray(values[:, field_of_component(space)] if element.is_symmetric else values)
