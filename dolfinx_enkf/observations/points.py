@@ -24,6 +24,8 @@ from dolfinx_enkf.parallel import Array, total
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.solvers.linear import halo_of
 
+_PROBE = 2.0**200  # so large that a slope loses no digits to an offset, in any units
+
 
 class PointSensors(FieldSensors):
     """Readings of the state, or of any expression of it, at points.
@@ -111,12 +113,12 @@ class PointSensors(FieldSensors):
     def _derivative(self) -> sparse.csr_array:
         repeats = len(self._scalars)
         own = [leaf for leaf in self._maps if leaf.terminal is self._on_mesh.symbols[0]]
-        probes = dict(zip(own, np.eye(len(own) + 1)[1:], strict=True))
+        probes = dict(zip(own, _PROBE * np.eye(len(own) + 1)[1:], strict=True))
         unused = np.zeros((0, 1))
         readings = self._evaluate(
             lambda leaf: probes[leaf] if leaf in probes else self._value(leaf, unused), len(own) + 1
         )
-        slopes = (readings[:, 1:] - readings[:, :1]).T
+        slopes = (readings[:, 1:] - readings[:, :1]).T / _PROBE
         rows = np.repeat(np.arange(len(self.points)), repeats)
         matrix = sparse.csr_array((self.size, self._on_mesh.layout.halos[0].owned))
         for slope, leaf in zip(slopes, own, strict=True):

@@ -11,7 +11,8 @@ from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array, Indices, together
 from dolfinx_enkf.pde.fields import collapsed, fields_of
-from dolfinx_enkf.pde.solvers.linear import halo_of, local_size
+from dolfinx_enkf.pde.kernels.tabulate import bounding_box
+from dolfinx_enkf.pde.solvers.linear import halo_of
 from dolfinx_enkf.pde.state import dof_positions
 from dolfinx_enkf.priors.prior import Generators, Prior
 from dolfinx_enkf.priors.random_field import RandomField
@@ -42,7 +43,7 @@ class _FieldPrior(Prior):
                 halo = halo_of(space)
                 ties = None if boundary.ties is None else boundary.ties.within(halo, rows)
                 ties_left -= len(ties) if ties is not None and not level else 0
-                amplitude = _amplitude(name, value, space)[: halo.owned, None]
+                amplitude = _amplitude(name, value, space, halo.owned)[:, None]
                 places = np.searchsorted(layout.rows[level], rows[: halo.owned])
                 fixed = boundary.fixed[rows]
                 random = RandomField(space, fixed, size, ties, direct=model.factorises)
@@ -66,7 +67,8 @@ class InverseLaplacian(_FieldPrior):
     """The paper's prior, whose covariance is ``scale**2`` times the inverse stiffness matrix.
 
     For a field with no Dirichlet condition, the mass matrix over the squared diameter of the mesh
-    is added to the stiffness matrix, to keep the covariance finite.
+    is added to the stiffness matrix, to keep the covariance finite. On a mesh of dimension ``d``,
+    ``scale`` has the unit of the field times a length to the power ``d/2 - 1``.
 
     Args:
         model: The model.
@@ -160,22 +162,33 @@ class Gaussian(Prior):
         matrix = np.array(covariance, dtype=float)
         if matrix.shape != (size, size) or not np.isfinite(matrix).all():
             raise ValueError(f"covariance must be a finite matrix of shape ({size}, {size})")
-        if np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
-            raise ValueError("covariance must be symmetric")
-        variances, axes = np.linalg.eigh(matrix)
-        if variances[0] < -1e-10 * abs(variances[-1]):
-            raise ValueError("covariance must be positive semi-definite")
-        self._root = (axes * np.sqrt(variances.clip(0))) @ axes.T
+        self._root = _root(matrix)
 
     def deviations(self, rngs: Generators) -> Array:
         size = self.model.size
         return self._times_root(np.reshape([r.standard_normal(size) for r in rngs], (-1, size)).T)
 
     def covariance(self, block: Array) -> Array:
+        if self._root.ndim == 2:
+            return self._root @ (self._root.T @ block)
         return self._times_root(self._times_root(block))
 
     def _times_root(self, block: Array) -> Array:
         return self._root @ block if self._root.ndim == 2 else self._root.reshape(-1, 1) * block
+
+
+def _root(covariance: Array) -> Array:
+    """Return ``R`` with ``R Rᵀ`` as given, by way of the correlations, which have no units."""
+    largest = np.abs(covariance).max()
+    std = np.sqrt(covariance.diagonal().clip(0))
+    units = np.where(std > 0, std, np.sqrt(largest) or 1.0)
+    correlation = covariance / units / units[:, None]
+    if np.abs(correlation - correlation.T).max() > 1e-8:
+        raise ValueError("covariance must be symmetric")
+    variances, axes = np.linalg.eigh(correlation)
+    if variances[0] < -1e-10 * abs(variances[-1]):
+        raise ValueError("covariance must be positive semi-definite")
+    return np.asarray(std[:, None] * (axes * np.sqrt(variances.clip(0))) @ axes.T)
 
 
 def _per_field(levels: Sequence[np.ndarray], name: str, value: Any) -> dict[tuple[int, int], Any]:
@@ -191,13 +204,17 @@ def _per_field(levels: Sequence[np.ndarray], name: str, value: Any) -> dict[tupl
     raise ValueError(f"{name} must be one value, or one for each of the {len(levels[0])} fields")
 
 
-def _amplitude(name: str, value: Any, space: fem.FunctionSpace) -> Array:
+def _amplitude(name: str, value: Any, space: fem.FunctionSpace, owned: int) -> Array:
     if not callable(value):
-        return np.full(local_size(space), checks.positive(name, value, or_zero=True))
-    x = dof_positions(space).T
-    with together(space.mesh.comm):
-        values = np.full(x.shape[1], np.asarray(value(x), dtype=float))
-        round_off = 1e-12 * values.max(initial=0.0)  # a node on a wall can be at -1e-17
-        if not np.isfinite(values).all() or (values < -round_off).any():
-            raise ValueError(f"{name} must be finite and not negative everywhere")
+        return np.full(owned, checks.positive(name, value, or_zero=True))
+    comm = space.mesh.comm
+    x = dof_positions(space)[:owned].T  # a constraint's ghosts may have no position
+    with together(comm):
+        values = np.full(owned, np.asarray(value(x), dtype=float))
+    # A node on a wall misses it by the round-off in its coordinates, which grows with them.
+    box = np.array(bounding_box(space.mesh))
+    round_off = 1e-12 * max(1.0, np.abs(box).max() / np.ptp(box, axis=0).max())
+    round_off *= max(comm.allgather(values.max(initial=0.0)))
+    if comm.allreduce(not np.isfinite(values).all() or bool((values < -round_off).any())):
+        raise ValueError(f"{name} must be finite and not negative everywhere")
     return values.clip(0.0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.parallel import Array, total
+from dolfinx_enkf.pde.kernels.tabulate import bounding_box
 from dolfinx_enkf.priors.gaussian import Gaussian, InverseLaplacian
 from dolfinx_enkf.priors.prior import Generators, Prior
 
@@ -44,13 +45,22 @@ class Samples(Prior):
         model = self.model
         squares = (self._deviations**2).mean(axis=1)
         if model.on_mesh is None:
-            return Gaussian(model, std=np.sqrt(squares) if squares.all() else 1.0)
+            return Gaussian(model, std=_sizes(squares, self.mean**2))
         structure = model.on_mesh.structure
         rows = model.on_mesh.layout.rows[0]
         field = structure.field_of_row[rows]
         count = len(structure.differential)
-        sums = total(
-            model.comm, [np.bincount(field, w, count) for w in (squares[: len(rows)], None)]
-        )
-        scales = np.sqrt(sums[0] / np.maximum(sums[1], 1))
-        return InverseLaplacian(model, scale=list(scales) if scales.any() else 1.0)
+        weights = squares[: len(rows)], self.mean[: len(rows)] ** 2, None
+        sums = total(model.comm, [np.bincount(field, w, count) for w in weights])
+        mesh = model.on_mesh.space.mesh
+        side = np.ptp(bounding_box(mesh), axis=0).max()
+        sizes = _sizes(*(sums[:2] / np.maximum(sums[2], 1)))
+        return InverseLaplacian(model, scale=list(sizes * side ** (mesh.topology.dim / 2 - 1)))
+
+
+def _sizes(variances: Array, squared_means: Array) -> Array:
+    """Return each field's spread. If no field has any, their own sizes are all that has a unit."""
+    for squares in (variances, squared_means):
+        if squares.any():
+            return np.sqrt(squares)
+    return np.ones(len(variances))
