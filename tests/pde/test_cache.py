@@ -88,7 +88,32 @@ def test_a_library_that_cannot_be_loaded_is_built_again(tmp_path, monkeypatch):
     (library,) = tmp_path.rglob("*.so")
     library.write_bytes(b"")
     assert jit.compile_library(ANSWER).answer() == 42
-    assert library.stat().st_size
+    monkeypatch.setenv("CXX", "/nonexistent")
+    assert jit.compile_library(ANSWER).answer() == 42
+
+
+@pytest.mark.parametrize("links", [True, False])
+def test_a_published_file_is_never_replaced(links, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    if not links:
+        monkeypatch.setattr(Path, "hardlink_to", refuse)
+    for text in ("loaded elsewhere", "late"):
+        (tmp_path / "new").write_text(text)
+        cache.publish(tmp_path / "new", "code.so")
+    assert [file.read_text() for file in cache.cache_directory().iterdir()] == ["loaded elsewhere"]
+
+
+def test_an_old_c_library_is_not_asked_for_simd_functions(tmp_path, monkeypatch):
+    old = tmp_path / "old.h"
+    old.write_text("#include <math.h>\n#undef __GLIBC_MINOR__\n#define __GLIBC_MINOR__ 17\n")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("CXX", f"{os.environ.get('CXX') or 'c++'} -include {old}")
+    jit.compile_library('extern "C" void grow(lanes *x) { *x = exp(*x); }')
+    (library,) = tmp_path.rglob("*.so")
+    assert b"_ZGV" not in library.read_bytes()
 
 
 def test_a_killed_process_gives_up_its_lock(tmp_path, monkeypatch):

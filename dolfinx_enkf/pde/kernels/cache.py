@@ -1,7 +1,8 @@
 """The folder of compiled code, which any number of processes and machines may share.
 
-A file appears there by one rename, once it is whole and on the disk, and never changes. Locks only
-spare the ranks from doing the same work, so nothing depends on whether they reach other machines.
+A file appears there in one step, once it is whole and on the disk. It is never replaced, since on
+NFS a process on another machine that has loaded it would lose its pages. Locks only spare the ranks
+from doing the same work, so nothing depends on whether they reach other machines.
 """
 
 import fcntl
@@ -37,7 +38,10 @@ def published(pattern: str) -> list[Path]:
 
 
 def publish(file: Path, name: str) -> None:
-    """Copy a file into the cache. If there is no room, the next process compiles it again."""
+    """Copy a file into the cache, unless it has one of that name.
+
+    If there is no room, the next process compiles it again.
+    """
     target = cache_directory() / name
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     with suppress(OSError):
@@ -45,7 +49,11 @@ def publish(file: Path, name: str) -> None:
         try:
             shutil.copy(file, partial)
             sync(partial)
-            partial.replace(target)
+            try:
+                target.hardlink_to(partial)
+            except OSError:  # the name is taken, or the file system has no hard links
+                if not target.exists():
+                    partial.rename(target)
         finally:
             partial.unlink(missing_ok=True)
 

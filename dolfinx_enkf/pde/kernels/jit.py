@@ -88,9 +88,11 @@ def compile_library(source: str, key: str | None = None) -> ctypes.CDLL:
     stem = _digest(f"{header}{key or source}{_FLAGS}{_processor()}")
     try:
         flags, macros = _target(_compiler())
-        name = f"{stem}-{_digest(macros)}.so"
+        name = f"{stem}-{_digest(macros)}"
         with cache.in_turn(stem):
-            return _load(name) or _build(header + source, flags, name)
+            # A file that cannot be loaded here may be in use elsewhere, so ours goes beside it.
+            fresh = f"{name}-{len(cache.published(f'{name}*.so'))}.so"
+            return _load(f"{name}*.so") or _build(header + source, flags, fresh)
     except NoFastPath:
         if library := _load(f"{stem}-*.so"):
             return library

@@ -15,8 +15,9 @@ constexpr int LANES = 2;
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
 typedef decltype(lanes{} < lanes{}) mask;
 
-// glibc has SIMD versions of these, which it declares only under -ffast-math.
-#if defined(__GLIBC__) && defined(__x86_64__) && !defined(__clang__)
+// Since release 2.22, glibc has SIMD versions of these in libmvec. It declares them only under
+// -ffast-math. Conda's compilers may build against release 2.17, whatever the machine has.
+#if __GLIBC__ * 100 + __GLIBC_MINOR__ >= 222 && defined(__x86_64__) && !defined(__clang__)
 #define SIMD __attribute__((simd("notinbranch")))
 extern "C" {
 double exp(double) noexcept SIMD;
