@@ -8,7 +8,9 @@ dependencies:
   - python=3.12
   - fenics-dolfinx=0.11
   - petsc=*=*real*
+  - petsc4py>=3.23.5
   - slepc4py
+  - mpi4py>=4
   - dolfinx_mpc # optional: periodic domains
   - mpich
   - libblas=*=*openblas # the default, BLIS with the reference LAPACK, is slow on small solves

@@ -1,8 +1,12 @@
 """What must happen before anything else is imported: MPI first, then DOLFINx."""
 
 import os
+import re
+import sys
 
 _SERIES = "0.11"  # the fast path reads the internals of this release of FFCx and DOLFINx
+# DOLFINx accepts older releases, which lack pkl5's collective calls and Mat.setValuesCOO.
+_OLDEST = {"mpi4py": (4, 0), "petsc4py": (3, 23, 5)}
 _ADVICE = (
     f"dolfinx_enkf needs DOLFINx {_SERIES} with mpi4py, petsc4py and slepc4py, {{problem}}. "
     "Activate your FEniCSx environment (conda, Spack or the official image). If you have none, "
@@ -24,6 +28,17 @@ if dolfinx.__version__.split(".")[:2] != _SERIES.split("."):
     raise ImportError(_ADVICE.format(problem=f"but found DOLFINx {dolfinx.__version__}"))
 
 
+def _check_releases() -> None:
+    for name, oldest in _OLDEST.items():
+        found = sys.modules[name].__version__
+        if tuple(map(int, re.findall(r"\d+", found)[:3])) < oldest:
+            raise ImportError(
+                f"dolfinx_enkf needs {name} {'.'.join(map(str, oldest))} or later, but found "
+                f"{found}. Update your FEniCSx environment, or run `make setup` in a clone of "
+                "dolfinx_enkf, which installs conda-forge's."
+            )
+
+
 def _pin_threads() -> None:
     """Give BLAS, and the OpenMP that MUMPS uses, one thread, unless the user has chosen a number.
 
@@ -40,4 +55,5 @@ def _pin_threads() -> None:
         threadpool_limits(limits=1, user_api="openmp")
 
 
+_check_releases()
 _pin_threads()

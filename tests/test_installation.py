@@ -1,6 +1,7 @@
 """Installing the package, and the scripts that set up and test a clone."""
 
 import os
+import runpy
 import shutil
 import site
 import subprocess
@@ -35,6 +36,18 @@ def test_another_release_of_dolfinx_is_refused():
     last = call(sys.executable, "-c", script, check=False).stderr.splitlines()[-1]
     assert last.startswith("ImportError: dolfinx_enkf needs DOLFINx 0.11")
     assert "found DOLFINx 0.10.0" in last
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "needed", "new"),
+    [("mpi4py", "3.1.6", "4.0", "4.0.0.dev0"), ("petsc4py", "3.23.4", "3.23.5", "3.100.0")],
+)
+def test_old_bindings_are_refused(name, old, needed, new, monkeypatch):
+    monkeypatch.setattr(f"{name}.__version__", new)
+    runpy.run_path(ROOT / "dolfinx_enkf/_startup.py")
+    monkeypatch.setattr(f"{name}.__version__", old)
+    with pytest.raises(ImportError, match=f"needs {name} {needed} or later, but found {old}"):
+        runpy.run_path(ROOT / "dolfinx_enkf/_startup.py")
 
 
 @pytest.mark.parametrize(("chosen", "threads"), [({}, "{1}"), ({"OMP_NUM_THREADS": "2"}, "{2}")])
