@@ -9,6 +9,14 @@ _UNIT_SUFFIX = re.compile(r"\s*[(\[][^()\[\]]*[)\]]\s*$")
 _MOST_LISTED = 40
 
 
+class Position(str):
+    """The number of a column, which stands in for the name that its file does not give."""
+
+
+class Unnamed(Position):
+    """The number of a value in a plain row, which is never taken for a sensor's name."""
+
+
 def label(cell: object) -> str:
     """The text of a cell, trimmed, with whole numbers written without a fraction."""
     if isinstance(cell, bytes):
@@ -35,7 +43,21 @@ def listing(names: Sequence[object]) -> str:
 
 
 def by_name(columns: Sequence[object], sensors: Sequence[str]) -> list[int | None]:
-    """Return each sensor's column, by the strictest spelling that finds just one, or ``None``."""
+    """Return each sensor's column, by the strictest spelling that finds just one, or ``None``.
+
+    Columns that are only numbered match sensors with numbers for names if they match them all.
+    """
+    found = _matched(["" if isinstance(one, Unnamed) else one for one in columns], sensors)
+    numbered = all(isinstance(one, Position) for one in columns) or is_range(columns)
+    return [None] * len(sensors) if numbered and None in found else found
+
+
+def is_range(keys: Sequence[object]) -> bool:
+    """Whether keys only count from 0, as those of a pandas series that was given none."""
+    return list(keys) == list(range(len(keys)))
+
+
+def _matched(columns: Sequence[object], sensors: Sequence[str]) -> list[int | None]:
     found: list[int | None] = [None] * len(sensors)
     for spelling in (label, fold, stem):
         places = defaultdict(list)

@@ -1,6 +1,6 @@
 """A column of a logger's file as time-dependent data for a form."""
 
-import warnings
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_enkf import checks
+from dolfinx_enkf.checks import time_text
 from dolfinx_enkf.io.observations import Observations, read_observations
+from dolfinx_enkf.io.readers.quantities import warn
 from dolfinx_enkf.parallel import Array
 
 _LONG_GAP = 10.0  # times the usual spacing, beyond which a gap is not filled unless asked for
@@ -56,25 +58,26 @@ class Forcing:
         """Raise a ``ValueError`` unless the series covers the times from ``start`` to ``end``."""
         times = self.times
         if start < times[0] - self._slack or end > times[-1] + self._slack:
+            needed, edge = (start, times[0]) if start < times[0] else (end, times[-1])
             raise ValueError(
-                f"{self.name!r} has values from time {checks.time_text(times[0])} to "
-                f"{checks.time_text(times[-1])}, but is needed at "
-                f"{checks.time_text(start if start < times[0] else end)}"
+                f"{self.name!r} has values from time {time_text(times[0])} to "
+                f"{time_text(times[-1])}, but is needed at {time_text(needed, edge)}"
             )
         first = max(int(np.searchsorted(times, start + self._slack)) - 1, 0)
         inside = times[first : np.searchsorted(times, end - self._slack) + 1]
         if (long := np.flatnonzero(np.diff(inside) > self.longest_gap + self._slack)).size:
             before, after = inside[long[0] : long[0] + 2]
             raise ValueError(
-                f"{self.name!r} has no value between the times {checks.time_text(before)} and "
-                f"{checks.time_text(after)}. To bridge that gap, give "
-                f"longest_gap={np.diff(times).max():.10g}; or say what a missing "
-                "value means, as with fill=0"
+                f"{self.name!r} has no value between the times {time_text(before)} and "
+                f"{time_text(after)}. To bridge that gap, give "
+                f"longest_gap={time_text(np.diff(times).max())}; or say what a missing value "
+                "means, as with fill=0"
             )
 
     @property
     def _slack(self) -> float:
-        return _ROUND_OFF * float(self.times[-1] - self.times[0])
+        first, last = self.times[0], self.times[-1]
+        return _ROUND_OFF * float(last - first) + 4 * math.ulp(max(-first, last))
 
 
 def read_forcing(
@@ -112,14 +115,22 @@ def read_forcing(
         raise ValueError("into must be a scalar fem.Constant or fem.Function")
     if like is not None and not isinstance(like, Observations):
         raise ValueError("like must be the result of read_observations")
-    if like is not None and like.origin is not None:
-        options = {"origin": like.origin, "unit": like.unit} | options
+    if like is not None:
+        shared = {"origin": like.origin, "unit": like.unit}
+        options = {name: one for name, one in shared.items() if one is not None} | options
     table = read_observations(source, columns=[column], **options)
-    if like is None and table.origin is not None and "origin" not in options:
-        warnings.warn(
+    if table.origin is not None and "origin" not in options:
+        warn(
             f"the times of {column!r} count from its own first row, {table.origin}. Give "
-            "like=observations or origin=, so that they count from the same moment as the readings",
-            stacklevel=2,
+            + ("origin=" if like is not None else "like=observations or origin=")
+            + ", so that they count from the same moment as the readings"
+        )
+    zone = getattr(table.origin, "tzinfo", None)
+    bare = like is not None and getattr(like.origin, "tzinfo", zone) is None
+    if zone and bare and not options.get("timezone"):
+        warn(
+            f"the times of {column!r} are in {zone}, and the observations have no zone, so theirs "
+            "was taken to be the same. Read the observations with timezone= to say what it is"
         )
     values = table.values[:, 0]
     if fill is not None:

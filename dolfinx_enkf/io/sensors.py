@@ -5,9 +5,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from dolfinx_enkf.io.readers.quantities import decimal_mark, read_numbers
+from dolfinx_enkf.io.readers.columns import COUNTER, holds
+from dolfinx_enkf.io.readers.quantities import decimal_mark, is_number, read_numbers
 from dolfinx_enkf.io.readers.sources import Source, load_table
-from dolfinx_enkf.io.readers.table import Column, Table, as_list
+from dolfinx_enkf.io.readers.table import Column, Header, Table, as_list
 from dolfinx_enkf.names import fold, label, stem
 from dolfinx_enkf.observations.table import SensorTable
 
@@ -47,6 +48,7 @@ def read_sensors(
     encoding: str | None = None,
     sheet: Column | None = None,
     skip: int | Iterable[int] = (),
+    header: Header = None,
 ) -> SensorTable:
     """Read a table with a row per sensor.
 
@@ -66,6 +68,8 @@ def read_sensors(
         encoding: The encoding of a text file. Detected by default.
         sheet: The sheet of a workbook, if several hold data.
         skip: Numbers of lines to leave out, from 1, or how many to leave out at the top.
+        header: The number of the line that holds the names of the columns, from 1; or those
+            names; or ``False`` if the file has none. Detected by default.
 
     Raises:
         ValueError: If a name is blank or repeated, a position is missing, or a noise level is
@@ -79,6 +83,7 @@ def read_sensors(
         delimiter=delimiter,
         sheet=sheet,
         skip=skip,
+        header=header,
         key=next(iter(wanted), None),
     )
     if table.cells.empty:
@@ -86,6 +91,16 @@ def read_sensors(
     noise = (table.find(std) if std is not None else _usual(table, _STD))[:1]
     axes = table.find(coordinates) if coordinates is not None else _usual(table, "xyz")
     free = [column for column in range(len(table.names)) if column not in (*noise, *axes)]
+    # A column that numbers the rows names the sensors only if no column of words does.
+    counter = [
+        c
+        for c in free
+        if not table.stems[c]
+        or COUNTER.fullmatch(table.stems[c])
+        or table.stems[c] in ("no", "no.", "nr")
+    ]
+    words = [c for c in free if table.cells[c].is_unique and not holds(is_number, table, c)]
+    free = words + free if counter[:1] == free[:1] else free
     named = (table.find(name) if name is not None else _usual(table, _NAME) + free)[:1]
     if not named:
         raise ValueError(f"{table.source} has no column of sensor names. Add one.")

@@ -1,10 +1,11 @@
 """A record of readings, and how it is placed on another origin or joined to others."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from dolfinx_enkf.io.readers.table import check_cells
 from dolfinx_enkf.io.readers.times import UNITS
@@ -94,41 +95,67 @@ class Observations:
         return replace(self, times=times, origin=origin, unit=unit)
 
 
-def joined(records: Iterable[Observations], duplicates: str) -> Observations:
+def merged(
+    times: Array,
+    files: NDArray,
+    sensors: NDArray,
+    values: Array,
+    duplicates: str,
+    clash: Callable[[int, int, int], ValueError],
+) -> pd.DataFrame:
+    """Return one row for each time and sensor, in order of time.
+
+    Args:
+        times: The time of each row. Two files may write one time with different digits.
+        files: The number of each row's file.
+        sensors: The number of each row's sensor, or zeros if a row holds all sensors.
+        values: The readings.
+        duplicates: As for :func:`read_observations`.
+        clash: Makes the error for a row and a column that differ from an earlier row.
+    """
+    if files.any():
+        order = np.lexsort((times, files))
+        steps = np.diff(times[order])[np.diff(files[order]) == 0]
+        slack = _ROUNDED * min(steps[steps > 0], default=0.0)
+        kept = np.unique(times)
+        kept = kept[np.diff(kept, prepend=-np.inf) > slack]
+        times = kept[np.searchsorted(kept, times, side="right") - 1]
+    groups = pd.DataFrame(values).groupby([times, sensors])
+    if duplicates == "error" and groups.ngroups < len(values):
+        differs = (groups.transform("first").to_numpy() != values) & ~np.isnan(values)
+        if differs.any():
+            row, k = np.argwhere(differs)[0]
+            same = (times == times[row]) & (sensors == sensors[row]) & ~np.isnan(values[:, k])
+            raise clash(row, k, int(same.argmax()))
+    return groups.agg("first" if duplicates == "error" else duplicates)
+
+
+def joined(parts: Sequence[Observations], duplicates: str) -> Observations:
     """Join downloads, which may overlap and may have their columns in any order."""
-    parts: list[Observations] = []
-    for one in records:
-        parts.append(one)
-        check_cells("the record", sum(part.values.size for part in parts))
     anchors = [part.anchor for part in parts if part.anchor is not None]
     if 0 < len(anchors) < len(parts):
         raise ValueError("some of the files have dates and others do not: see origin= and unit=")
+    if len({np.isnan(anchor[1]) for anchor in anchors}) > 1:
+        raise ValueError("some of the files state a zone. Pass timezone= for those that do not.")
     if anchors:
         earliest = min(anchors, key=lambda anchor: anchor[0] - np.nan_to_num(anchor[1]))
         parts = [part.placed_on(earliest) for part in parts]
     spelling = {fold(name): name for part in parts[::-1] for name in part.names}
+    check_cells("the record", len(spelling) * sum(map(len, parts)))
     rows = pd.concat(
-        pd.DataFrame(part.values, part.times, [spelling[fold(n)] for n in part.names])
-        for part in parts
+        pd.DataFrame(part.values, part.times, list(map(fold, part.names))) for part in parts
     )
-    check_cells("the record", rows.size)
-    times = np.unique(rows.index)
-    spacings = [np.diff(part.times).min() for part in parts if len(part) > 1]
-    times = times[np.diff(times, prepend=-np.inf) > _ROUNDED * min(spacings, default=0.0)]
-    groups = rows.groupby(times[np.searchsorted(times, rows.index, side="right") - 1])
-    if (
-        duplicates == "error"
-        and (differ := np.argwhere((groups.max() > groups.min()).to_numpy())).size
-    ):
-        raise ValueError(
-            f"the files give {rows.columns[differ[0, 1]]!r} different values at "
-            f"{parts[0].moment(times[differ[0, 0]])}. Pass duplicates='mean', 'first' or 'last'."
+    names = tuple(spelling[name] for name in rows.columns)
+    files = np.repeat(np.arange(len(parts)), list(map(len, parts)))
+
+    def clash(row: int, k: int, earlier: int) -> ValueError:
+        return ValueError(
+            f"the files give {names[k]!r} different values at {parts[0].moment(rows.index[row])}. "
+            "Pass duplicates='mean', 'first' or 'last'."
         )
-    values = np.array(
-        groups.agg("first" if duplicates == "error" else duplicates), float, order="C"
-    )
-    notes = (
-        *parts[0].notes,
-        f"joined: {len(parts)} files, with {len(rows) - len(times)} rows repeated",
-    )
-    return replace(parts[0], names=tuple(rows.columns), times=times, values=values, notes=notes)
+
+    whole = merged(rows.index.to_numpy(), files, 0 * files, rows.to_numpy(), duplicates, clash)
+    times = np.array(whole.index.get_level_values(0), float)
+    note = f"joined: {len(parts)} layouts, with {len(rows) - len(times)} rows repeated"
+    values = np.array(whole, float, order="C")
+    return replace(parts[0], names=names, times=times, values=values, notes=(*parts[0].notes, note))

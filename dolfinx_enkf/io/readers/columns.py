@@ -1,15 +1,17 @@
-"""Which columns hold the time, and which are no readings."""
+"""Which columns hold the time."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from dolfinx_enkf.io.readers import dates
 from dolfinx_enkf.io.readers.quantities import is_blank, is_number
-from dolfinx_enkf.io.readers.table import Table, names_time
-from dolfinx_enkf.names import label, stem
+from dolfinx_enkf.io.readers.table import Table, TimeError, names_time
+from dolfinx_enkf.io.readers.timezones import ABBREVIATION
+from dolfinx_enkf.names import label
 
 # The parts of a time: their usual names, and the parts that each may follow.
 _PARTS = {
@@ -18,17 +20,25 @@ _PARTS = {
     "day": (r"d|dd|dy|da|days?|tag|dag|jour|d[ií]a", "month"),
     "yearday": (r"doy|j?day|jd|julian(day)?|dayofyear|yday", "year"),
     "hour": (
-        r"h|hh|hr|hours?|stunde|uur|heure|hora|hh:?mm(ss)?|hrmn|(utc|lst)?time",
+        r"h|hh|hr|hours?|stunde|uur|heure|hora|hh:?mm(ss)?|h(ou)?r/?mi?n(ute)?|time|",
         "day yearday date",
     ),
     "minute": (r"m|mm|mn|mi|min|minutes?", "hour"),
     "second": (r"s|ss|secs?|seconds?", "minute"),
     "millisecond": (r"ms|msecs?|millis(econds?)?", "second clock date"),
 }
+_ZONE = re.compile(rf"^({ABBREVIATION}|(lst|local)(?=.))|({ABBREVIATION}|(?<=.)(lst|local))$")
+_NAMES = {part: re.compile(pattern) for part, (pattern, _) in _PARTS.items()}
 _HALF = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
-_PLACE = re.compile(r"(stn|station|site|sensor|well|probe|gauge)(no|id|name|number|code)?")
-_COUNTER = re.compile(r"|#|no\.?|nr\.?|n|rec(ord)?|row|index|id|scan|sample|unnamed:0|wbanno")
-_REMARK = re.compile(r"(cd|flags?|qc|quality|status|comments?|remarks?|notes?|units?)$")
+NUMBER = r"(#|no\.?|nr\.?|num(ber)?|id|index|count(er)?)"
+# Under the first names any whole numbers are no readings. Under the second they must also count.
+COUNTER = re.compile(
+    rf"(rec(ord)?|row|scan|seq(uence)?|serial){NUMBER}?|#|id|idx|index|unnamed:0|wbanno"
+    r"|(sample|line|frame|step|reading|measurement|obs|logger|device|entry|data)"
+    r"(#|no\.?|nr\.?|num(ber)?|id|index)"
+)
+MAYBE_COUNTER = re.compile(rf"{NUMBER}|n|sample|line|frame|step|iter(ation)?")
+_EPOCH = 1e8  # the least count of seconds that is likely to be a date
 
 
 def holds(test: Callable[[str], object], table: Table, column: int) -> bool:
@@ -44,116 +54,207 @@ def is_date(text: str) -> bool:
     return dated and not dates.is_clock(text)
 
 
+def numbers(table: Table, column: int) -> NDArray[np.float64]:
+    """A rough reading of a column, to judge it by, with NaN for whatever is no number."""
+    cells = table.cells[column]
+    if cells.dtype.kind not in "fiu":
+        cells = pd.to_numeric(cells.astype(str).str.replace(",", "."), errors="coerce")
+    values = cells.to_numpy(float, na_value=np.nan)
+    return np.where(np.abs(values) < 1e300, values, np.nan)
+
+
+def counts_rows(values: NDArray[np.float64]) -> bool:
+    """Whether these are whole numbers that mostly go up, or down, by one."""
+    return len(values) > 1 and not (values % 1).any() and abs(np.median(np.diff(values))) == 1
+
+
+def parts_named(name: str) -> list[str]:
+    """The parts of a time that a column's stem may name. A zone alone names its clock."""
+    bare = _ZONE.sub("", name)
+    return [part for part, pattern in _NAMES.items() if name and pattern.fullmatch(bare)]
+
+
+def _repeats(table: Table, columns: Collection[int]) -> bool:
+    return bool(table.cells[list(columns)].duplicated().any())
+
+
 def time_parts(table: Table, free: Sequence[int], date: int | None) -> dict[str, int]:
-    """Return the columns that continue a date, or spell one from its year on, by their names."""
+    """Return the columns that continue a date, or spell one from its year on, by their names.
+
+    A time of day stands beside the date. Further off it counts only if the dates need it.
+    """
     found = {} if date is None else {"date": date}
     last = "".join(found)
-    for part, (pattern, after) in _PARTS.items():
-        left = [c for c in free if c not in found.values()]
-        if last in ("date", "day", "yearday"):
-            near = [c for c in left if min(abs(c - other) for other in found.values()) == 1]
-            clocks = [c for c in near[::-1] if holds(dates.is_clock, table, c)]
-            if clocks and part not in ("month", "day", "yearday"):
+    named = {c: parts for c in free if (parts := parts_named(table.stems[c]))}
+    for part, (_, after) in _PARTS.items():
+        taken = {*found.values()}
+        columns = [c for c in named if part in named[c] and c not in taken]
+        if found and part not in ("month", "day", "yearday"):
+            far = [c for c in columns if len(table.stems[c]) > 3 and _repeats(table, taken)]
+            dated = taken | {c for c in named if c - 1 in taken and "yearday" in named[c]}
+            near = [c for c in free[::-1] if c not in taken and (c - 1 in dated or c + 1 in taken)]
+            columns = [c for c in columns if c - 1 in dated] or far
+            if last in ("date", "day", "yearday") and (
+                clocks := [c for c in near + far if holds(dates.is_clock, table, c)]
+            ):
                 found[last := "clock"] = clocks[0]
-        named = [c for c in left if re.fullmatch(pattern, stem(table.names[c]))]
-        if found and part not in ("month", "day"):  # "h" or "min" further off is a reading
-            named = [c for c in named if c - 1 in found.values()]
-        if named and last in (after.split() or [""]) and _is_whole(table, named[0], part):
-            found[last := part] = named[0]
-    if (after_clock := found.get("clock", -2) + 1) in free and holds(
-        _HALF.fullmatch, table, after_clock
-    ):
-        found["half"] = after_clock
+        if columns and last in (after.split() or [""]) and _can_be(part, table, columns[0], taken):
+            found[last := part] = columns[0]
+    if (half := found.get("clock", -2) + 1) in free and holds(_HALF.fullmatch, table, half):
+        found["half"] = half
     return found if len(found) > 1 or date is not None else {}
 
 
-def _is_whole(table: Table, column: int, part: str) -> bool:
-    pattern = (
-        r"\d+([.,]\d*)?"
-        if part in ("second", "yearday")
-        else r"\d+|\w{3,9}"
-        if part == "month"
-        else r"\d+"
-    )
-    short = len(stem(table.names[column])) == 1 and part == "hour"  # "h" may be a water level
-    return holds(
-        lambda text: bool(re.fullmatch(pattern, text)) and (not short or int(text) <= 24),
-        table,
-        column,
-    )
+def _can_be(part: str, table: Table, column: int, earlier: Collection[int]) -> bool:
+    """Whether a column's cells suit a part of the time that follows the ``earlier`` columns."""
+    name = table.stems[column]
+    fraction = part in ("second", "yearday")
+    if part == "hour":
+        most = np.nanmax(numbers(table, column), initial=0)
+        fraction = len(name) > 1 and _repeats(table, earlier)
+        if (len(name) == 1 and most > 24) or (
+            _ZONE.fullmatch(name) and not fraction and most < 100
+        ):
+            return False
+    pattern = r"\d+" + r"([.,]\d*)?" * fraction + r"(\.0*)?" + r"|\w{3,9}" * (part == "month")
+    return holds(re.compile(pattern).fullmatch, table, column)
 
 
-def find_time(table: Table, taken: Sequence[int]) -> dict[str, int]:
+def _choice(table: Table, columns: Collection[int]) -> str:
+    """The argument that names these columns as the time."""
+    names = [table.names[c] or c for c in columns]
+    return f"time={names if len(names) > 1 else names[0]!r}"
+
+
+def find_time(table: Table, taken: Collection[int]) -> dict[str, int]:
     """Return the time's columns by their parts. A date counts for more than a number beside it."""
     free = [column for column in range(len(table.names)) if column not in taken] or [0]
+    first = free[0]
     dated = [c for c in free[:50] if holds(is_date, table, c)]
-    dated = [c for c in dated if c == free[0] or table.cells[c].nunique() > 1] or dated
+    dated = [c for c in dated if c == first or table.cells[c].nunique() > 1] or dated
     if not dated and (parts := time_parts(table, free, None)):
         return parts
-    first = free[0]
+    values = numbers(table, first)
     elapsed = names_time(table.names[first]) and holds(is_number, table, first)
-    if not dated or (elapsed and dated[0] != first and not _counts(table, first)):
-        named = [c for c in free if names_time(table.names[c]) or holds(dates.is_clock, table, c)]
-        plain = [
-            c for c in named if c == first or not re.fullmatch("t|days?", stem(table.names[c]))
-        ]
-        return {"date": (plain or free)[0]}
+    part = {"year", "month", "day", "yearday"} & {*parts_named(table.stems[first])}
+    idle = len(values) > 1 and (counts_rows(values) or not np.diff(values).any())
+    if not dated or (elapsed and dated[0] != first and not (idle or part)):
+        named = [c for c in free[:50] if holds(dates.is_clock, table, c)]
+        named += [c for c in free if names_time(table.names[c])]
+        named = [c for c in named if c == first or not re.fullmatch("t|days?", table.stems[c])]
+        return {"date": min(named or free)}
+
+    def with_clock(date: int) -> dict[str, int]:
+        parts = time_parts(table, [c for c in free if c == date or c not in dated], date)
+        timed = holds(lambda text: ":" in text and not text.endswith("00:00:00"), table, date)
+        return {k: c for k, c in parts.items() if not timed or k in ("date", "millisecond")}
+
     if len(dated) > 1 and dated[0] != first:
-        names = " and ".join(repr(table.labels[c]) for c in dated[:2])
-        raise ValueError(f"{table.source} has dates in {names}. Choose with time=.")
-    parts = time_parts(table, free, dated[0])
-    has_clock = holds(lambda text: ":" in text and not text.endswith("00:00:00"), table, dated[0])
-    return {k: c for k, c in parts.items() if not has_clock or k in ("date", "millisecond")}
+        choices = " or ".join(_choice(table, with_clock(c).values()) for c in dated[:4])
+        raise ValueError(f"{table.source} has dates in several columns. Choose {choices}.")
+    parts = with_clock(dated[0])
+    hour = table.stems[parts["hour"]] if "hour" in parts else ""
+    if (
+        hour in ("h", "hr")
+        and len(parts) == 2
+        and len(values) > 1
+        and not _repeats(table, dated[:1])
+    ):
+        raise ValueError(
+            f"{table.source}: {table.names[parts['hour']]!r} may be the hour or a reading. Choose "
+            f"{_choice(table, parts.values())} or {_choice(table, dated[:1])}."
+        )
+    return parts
+
+
+def check_parts(
+    table: Table, time: Sequence[int], others: Sequence[int], sensors: NDArray, chosen: bool
+) -> None:
+    """Refuse a time whose rest may be in one of the ``others``.
+
+    That is one which tells rows of the same time apart. Unless the user has ``chosen`` the sensors,
+    it is also an hour beside a time that has none.
+    """
+    keys = table.cells[list(time)].assign(sensor=sensors)
+    again = keys.duplicated().to_numpy()
+    own = parts_named(table.stems[time[-1]])
+    days = not holds(lambda text: ":" in text, table, time[-1]) and (
+        holds(is_date, table, time[-1]) or {"day", "yearday"} & {*own}
+    )
+    wraps = len(time) == 1 and own and (np.diff(numbers(table, time[0])) < 0).any()
+    for column in others:
+        name = table.stems[column]
+        if len(name) > 2 and (parts_named(name) or name == "lst"):
+            cells = table.cells[column]
+            claims = keys.assign(rest=cells).duplicated().sum() < again.sum()
+            hourly = days and not chosen and name in ("hour", "time")
+            longer = wraps and not sensors.any() and name in ("day", "doy", "month", "year")
+            claims = claims or ((hourly or longer) and cells.nunique() > 1)
+        elif days and column == max(time) + 1 and len(others) > 1 and again.sum() > 2:
+            rest = numbers(table, column)
+            clock = (rest % 1 == 0) & (rest % 100 < 60) & (rest <= 240000)
+            claims = clock.all() and (np.diff(rest, prepend=0)[again] > 0).all()
+        else:
+            continue
+        if claims:
+            raise ValueError(
+                f"{table.source}: {table.labels[column]!r} may be a part of the time. If so, pass "
+                f"{_choice(table, sorted([*time, column]))} with any further parts, and "
+                f"time_format= if there is no year. If not, pass {_choice(table, time)}."
+            )
+
+
+def _is_even(values: NDArray[np.float64]) -> bool:
+    """Whether values rise in steps that are mostly equal."""
+    steps = np.diff(values)
+    equal = np.isclose(steps, np.median(steps), rtol=0.02, atol=0) if len(steps) > 1 else [False]
+    return bool((steps > 0).all() and np.mean(equal) > 0.8)
+
+
+def check_unnamed(table: Table, time: int, others: Sequence[int], sensors: NDArray) -> None:
+    """Refuse numbers that were taken for the time only because they come first.
+
+    They must be in order, and none of the ``others`` may look more like a clock.
+    """
+    name = table.stems[time]
+    if names_time(name) or not holds(is_number, table, time) or holds(is_date, table, time):
+        return
+    values = numbers(table, time)
+    shown = f"{table.source}: no column is named as the time. The first, {table.labels[time]!r},"
+    steps = pd.Series(values).groupby(sensors).diff().dropna()
+    if max((steps >= 0).mean(), (steps <= 0).mean()) < 0.9 and not _is_even(np.unique(values)):
+        raise TimeError(f"{shown} is not in order. Name the time column with time=.")
+    counts = counts_rows(values)
+    noted = not name and "time" in str(table.above).casefold()
+    for column in others[:50] if len(values) > 1 and (counts or not _is_even(values)) else ():
+        rival = numbers(table, column)
+        rises = (np.diff(rival) > 0).all() and (rival != values).any()
+        even = _is_even(rival) and (noted or (counts and not name and rival[0] == 0))
+        counter = counts and name and (COUNTER.fullmatch(name) or MAYBE_COUNTER.fullmatch(name))
+        if rises and (
+            even
+            or (counter and (_is_even(rival) or rival[0] == 0))
+            or rival[0] > _EPOCH > values[0]
+        ):
+            raise ValueError(
+                f"{shown} starts {values[:3].tolist()}, and {table.labels[column]!r} starts "
+                f"{rival[:3].tolist()}. Choose {_choice(table, [time])} or "
+                f"{_choice(table, [column])}."
+            )
 
 
 def named_time(table: Table, columns: Sequence[int]) -> dict[str, int]:
     """Return the parts of the columns that the user has named, by their names or their order."""
-    dated = len(columns) < 3 or holds(is_date, table, columns[0])
-    if len(found := time_parts(table, columns, columns[0] if dated else None)) == len(columns):
+    years = numbers(table, columns[0])
+    yearly = len(columns) > 1 and ((years > 1000) & (years < 3000)).all()
+    dated = (len(columns) < 3 and not yearly) or holds(is_date, table, columns[0])
+    found = time_parts(table, columns, columns[0] if dated else None) or {"year": columns[0]}
+    if len(found) == len(columns):
         return found
-    day = ["date"] if dated else ["year", "month", "day"]
+    if "yearday" in found or (yearly and np.nanmax(numbers(table, columns[1]), initial=0) > 12):
+        day = ["year", "yearday"]
+    else:
+        day = ["date"] if dated else ["year", "month", "day"]
     if len(columns) > len(day) and holds(dates.is_clock, table, columns[len(day)]):
         return dict(zip([*day, "clock", "millisecond"], columns, strict=False))
     return dict(zip([*day, "hour", "minute", "second", "millisecond"], columns, strict=False))
-
-
-def _counts(table: Table, column: int) -> bool:
-    """Whether a column numbers the rows, or never changes."""
-    numbers = pd.to_numeric(table.cells[column], errors="coerce").to_numpy(float)
-    steps = np.diff(numbers)
-    return bool(
-        (numbers % 1 == 0).all() and (np.median(steps) == 1 or not steps.any())
-        if len(steps)
-        else False
-    )
-
-
-def is_reading(table: Table, column: int, time: int) -> bool:
-    """Whether a column is no counter, station number, second date, flag or remark."""
-    name = stem(table.names[column])
-    cells = table.cells[column]
-    if not any(table.names):
-        return True
-    numbering = (
-        _COUNTER.fullmatch(name) or _PLACE.fullmatch(name) or (column < time and len(cells) > 2)
-    )
-    if (numbering and _counts(table, column)) or (
-        names_time(name) and holds(is_date, table, column)
-    ):
-        return False
-    filled = [c for c in cells.unique()[:200] if not is_blank(c)]
-    if not name:
-        return column > 0 and bool(filled)
-    words = bool(filled) and not any(map(is_number, filled))
-    return not (words and (len(filled) == 1 or _REMARK.search(name)))
-
-
-def refuse_stations(table: Table, taken: Sequence[int]) -> None:
-    """Refuse rows of several stations, which would pass for one sensor."""
-    for column, name in enumerate(table.names):
-        wanted = column not in taken and _PLACE.fullmatch(stem(name))
-        if wanted and 1 < table.cells[column].nunique() < len(table.cells):
-            raise ValueError(
-                f"{table.source} has rows of several places in {name!r}. Pass sensor={name!r}, "
-                "with the readings as value=."
-            )

@@ -110,6 +110,11 @@ def is_compact_date(text: str) -> bool:
     return bool(re.fullmatch(r"(18|19|20)\d{6}(\d\d){0,3}", text)) and looks_like_date(text)
 
 
+def is_time(text: str) -> bool:
+    """Whether a text is a date or a time of day, and not merely a number that could spell one."""
+    return is_compact_date(text) if text.isdecimal() else looks_like_date(text)
+
+
 def _days(texts: Sequence[str], dayfirst: bool | None, fail: Fail) -> NDArray[np.datetime64]:
     """Read a column of days in the one order that fits all of them."""
     codes, distinct = pd.factorize(np.array(texts, object))

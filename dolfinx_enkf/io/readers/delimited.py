@@ -7,9 +7,9 @@ import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import islice
 
-from dolfinx_enkf.io.readers.layout import SAMPLE_ROWS, find_data, is_comment, is_datum, tabulate
+from dolfinx_enkf.io.readers.layout import SAMPLE_ROWS, find_data, is_datum, tabulate
 from dolfinx_enkf.io.readers.quantities import warn
-from dolfinx_enkf.io.readers.table import Row, Table, check_cells
+from dolfinx_enkf.io.readers.table import Header, Row, Table, check_cells, is_comment
 
 # The UTF-32 marks come first because one of them begins with a UTF-16 mark.
 _MARKS = {
@@ -106,6 +106,8 @@ def read_delimited(
     encoding: str | None,
     delimiter: str | None,
     skip: Collection[int],
+    header: Header,
+    timed: bool,
 ) -> Table:
     """Read a file's content. :func:`read_observations` describes the options."""
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
@@ -131,7 +133,14 @@ def read_delimited(
         check_cells(source, count := count + len(row[1]))
     cut = len(rows) > 2 and not text.endswith("\n") and len(rows[-1][1]) < len(rows[-2][1])
     table = tabulate(
-        source, rows[: len(rows) - cut], wanted, "line", delimiter, text[:_SAMPLE].split("\n")
+        source,
+        rows[: len(rows) - cut],
+        wanted,
+        header,
+        timed,
+        "line",
+        delimiter,
+        text[:_SAMPLE].split("\n"),
     )
     table.notes.extend(["dropped: the last line, which is cut short"] * cut)
     if guessed and (odd := [name for name in table.names if re.search(r"[^\0-\x7f°µ²³]", name)]):

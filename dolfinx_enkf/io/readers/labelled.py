@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dolfinx_enkf.io.readers.cf import valid_values
 from dolfinx_enkf.io.readers.table import Column, Table, check_cells, match, names_time
-from dolfinx_enkf.names import fold, label, stem
-
-# What netCDF leaves in a record that was never written.
-_DEFAULT_FILLS = {"f4": 9.96921e36, "f8": 9.96921e36, "i2": -32767, "i4": -2147483647, "u2": 65535}
+from dolfinx_enkf.names import Position, fold, label, stem
 
 
 def frame_table(data: pd.DataFrame | pd.Series) -> Table:
@@ -39,32 +37,6 @@ def _table(source: str, columns: Sequence[tuple]) -> Table:
     check_cells(source, sum(len(cells) for _, cells in columns))
     frame = pd.DataFrame({k: pd.Series(cells).array for k, (_, cells) in enumerate(columns)})
     return Table(source, tuple(label(name) for name, _ in columns), frame)
-
-
-def _native(variable: xr.DataArray) -> np.ndarray:
-    """A variable's values in this machine's byte order, with NaN where CF says they are invalid."""
-    values = variable.to_numpy()
-    values = values.astype(values.dtype.newbyteorder("="), copy=False)
-    if values.dtype.kind not in "fiu":
-        return values
-    how = variable.attrs | variable.encoding
-    stored = np.dtype(how.get("dtype", values.dtype))
-    packed = (values - how.get("add_offset", 0)) / how.get("scale_factor", 1)
-    packed = packed if stored.kind == "f" else packed.round()
-    low, high = how.get(
-        "valid_range", [how.get("valid_min", -np.inf), how.get("valid_max", np.inf)]
-    )
-    in_units = stored.kind != "f" and any(
-        np.isfinite(x) and np.asarray(x).dtype.kind == "f" for x in (low, high)
-    )
-    judged = values if in_units else packed
-    fill = np.nan if "_FillValue" in how else _DEFAULT_FILLS.get(stored.str[1:], np.nan)
-    invalid = (
-        (judged < low)
-        | (judged > high)
-        | np.isclose(packed, fill, rtol=1e-6 * (stored.kind == "f"))
-    )
-    return np.where(invalid, np.nan, values) if invalid.any() else values
 
 
 def _by_station(
@@ -102,7 +74,10 @@ def _by_station(
         raise ValueError(f"{source} has readings in {found}. Choose one with value=.")
     check_cells(source, 3 * stations.size)
     rows = pd.DataFrame(
-        {k: _native(x).ravel() for k, x in enumerate([data[times[0]], stations, data[found[0]]])}
+        {
+            k: valid_values(x).ravel()
+            for k, x in enumerate([data[times[0]], stations, data[found[0]]])
+        }
     ).dropna(subset=[0, 1])
     rows["again"] = rows.groupby([0, 1]).cumcount()
     check_cells(source, rows[0].nunique() * data.sizes[across])
@@ -131,8 +106,8 @@ def _sensor_names(source: str, data: xr.Dataset, dim: Hashable, sensor: Column |
             or [name for name in along if data[name].dtype.kind in "OSU"]
         )
     if not along:
-        return list(range(data.sizes[dim]))
-    names = _native(data[along[0]])
+        return list(map(Position, range(data.sizes[dim])))
+    names = valid_values(data[along[0]])
     return [float(str(name)) for name in names] if names.dtype.kind == "f" else names.tolist()
 
 
@@ -145,6 +120,7 @@ def dataset_table(
     sensor: Column | None,
     value: Column | None,
     spread: bool,
+    decode_times: bool,
 ) -> tuple[Table, bool]:
     """Lay out the variables along one dimension as columns.
 
@@ -156,12 +132,16 @@ def dataset_table(
         sensor: The variable that names the sensors.
         value: The variable that holds the readings.
         spread: Whether a variable of two dimensions may become a column per sensor.
+        decode_times: Whether dates of other calendars stay dates, or become the stored numbers.
 
     Returns:
         The table, and whether it was spread, which uses up ``sensor`` and ``value``.
     """
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(name="value" if data.name in (None, *data.coords) else data.name)
+    for name, one in () if decode_times else list(data.variables.items()):
+        if one.dtype.kind == "O" and one.size and hasattr(one.values.flat[0], "calendar"):
+            data = data.assign({name: xr.coders.CFDatetimeCoder().encode(one.to_base_variable())})
     if spread:
         chosen = next(
             (n for n in data.variables if value is not None and fold(n) == fold(value)), None
@@ -188,26 +168,33 @@ def dataset_table(
         )
     (rows,) = data[first].dims
     # xarray gives UTC, and so does CF where no zone is written.
-    zoned = re.search(
-        r":\d\d\S*\s*(Z|UTC|GMT|[+-]\d[\d:]*)$", data[first].encoding.get("units", "")
-    )
+    units = str((data[first].attrs | data[first].encoding).get("units", ""))
+    zoned = re.search(r":\d\d\S*\s*(Z|UTC|GMT|[+-]\d[\d:]*)$", units)
     notes = [["zone", "UTC"]] if zoned or "CF" in str(data.attrs.get("Conventions")) else []
-    along = [first, *(n for n in data.variables if n != first and data[n].dims == (rows,))]
-    bounds = {data[name].attrs.get("bounds") for name in along}
-    blocks = [n for n in data.data_vars if rows in data[n].dims and n not in {*along, *bounds}]
+    notes += [["counted in", units]] * (" since " in units)
+    asked = {*map(fold, wanted)}
+    variables = data.variables
+    along = [first, *(n for n in variables if n != first and variables[n].dims == (rows,))]
+    # CF marks the variables that only describe others: the bounds of cells, and flags.
+    aside = {variables[name].attrs.get("bounds") for name in along if name in variables}
+    aside |= {
+        n for n in variables if "flag_meanings" in variables[n].attrs and fold(n) not in asked
+    }
+    along = [name for name in along if name == first or name not in aside]
+    aside.update(along)
+    blocks = [n for n in data.data_vars if rows in variables[n].dims and n not in aside]
     if value is not None:
         blocks = [name for name in blocks if name == find(value)]
         along = along if sensor is not None else [first, find(value)]
-    elif wanted and {*map(fold, wanted)} <= {*map(fold, along)} and len(wanted) > (key is not None):
+    elif wanted and asked <= {*map(fold, along)} and len(wanted) > (key is not None):
         blocks = []
     if not spread or not blocks:
-        asked = {*map(fold, wanted)}
         if spread:
             along = [n for n in along if n == first or n in data.data_vars or fold(n) in asked]
         if odd := [name for name in along if data[name].dims != (rows,)]:
             raise ValueError(f"{source}: {odd[0]!r} does not run along {rows!r}.")
         check_cells(source, len(along) * data.sizes[rows])
-        table = _table(source, [(name, _native(data[name])) for name in along])
+        table = _table(source, [(name, valid_values(data[name])) for name in along])
         return replace(table, above=notes), value is not None and sensor is None
     if len(blocks) > 1:
         raise ValueError(f"{source} has readings in {blocks}. Choose one with value=.")
@@ -220,9 +207,12 @@ def dataset_table(
             "Select or stack them with xarray and pass the result."
         )
     check_cells(source, block.size)
-    values = _native(block.transpose(across[0], rows, ...)).reshape(block.sizes[across[0]], -1)
-    columns = zip(_sensor_names(source, data, across[0], sensor), values, strict=True)
-    return replace(_table(source, [(first, _native(data[first])), *columns]), above=notes), True
+    values = valid_values(block.transpose(across[0], rows, ...)).reshape(block.sizes[across[0]], -1)
+    cells = pd.DataFrame(values.T, columns=range(1, len(values) + 1))
+    cells.insert(0, 0, valid_values(data[first]))
+    sensors = _sensor_names(source, data, across[0], sensor)
+    labels = [name if isinstance(name, Position) else label(name) for name in (first, *sensors)]
+    return Table(source, tuple(labels), cells, above=notes), True
 
 
 def open_netcdf(path: str, file: BinaryIO, *, classic: bool, decode_times: bool) -> xr.Dataset:

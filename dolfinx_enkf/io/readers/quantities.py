@@ -63,7 +63,7 @@ def decimal_mark(table: Table, columns: Sequence[int], declared: str | None) -> 
         if declared not in _NUMBER:
             raise ValueError(f"decimal must be '.' or ',', not {declared!r}.")
         return declared
-    text = [c for c in columns if not pd.api.types.is_numeric_dtype(table.cells[c])]
+    text = [c for c in columns if not table.numeric[c]]
     cells = table.cells[text].to_numpy(object)
     written = [cell for cell in pd.unique(cells.ravel()) if isinstance(cell, str)]
     with_comma = [cell for cell in written if "," in cell and is_number(cell)]
@@ -97,17 +97,15 @@ def read_numbers(
         return math.nan if is_blank(cell) or label(cell).casefold() in words else math.inf
 
     values = np.empty((len(table.cells), len(columns)))
-    for k, column in enumerate(columns):
-        cells = table.cells[column]
-        if cells.dtype.kind in "fiu":
-            values[:, k] = cells.to_numpy(float, na_value=np.nan)
-        else:
-            codes, distinct = pd.factorize(cells, use_na_sentinel=False)
-            values[:, k] = np.array([convert(cell) for cell in distinct.tolist()])[codes]
-        for fill in fills:
-            # A fill value stored in single precision differs from the one the user types.
-            stored = float(np.float32(fill)) if abs(fill) < 3e38 else fill
-            values[(values[:, k] == fill) | (values[:, k] == stored), k] = np.nan
+    ready = np.array([table.numeric[column] for column in columns], bool)
+    values[:, ready] = table.cells[np.array(columns, int)[ready]].to_numpy(float, na_value=np.nan)
+    for k in np.flatnonzero(~ready).tolist():
+        codes, distinct = pd.factorize(table.cells[columns[k]], use_na_sentinel=False)
+        values[:, k] = np.array([convert(cell) for cell in distinct.tolist()])[codes]
+    for fill in fills:
+        # A fill value stored in single precision differs from the one the user types.
+        stored = float(np.float32(fill)) if abs(fill) < 3e38 else fill
+        values[(values == fill) | (values == stored)] = np.nan
     if np.isinf(values).any():
         row, k = np.argwhere(np.isinf(values))[0]
         other_mark = isinstance(cell := table.cells.iat[row, columns[k]], str) and is_number(cell)
@@ -117,16 +115,22 @@ def read_numbers(
     return values
 
 
+def lies_far(values: NDArray, others: NDArray) -> NDArray[np.bool_]:
+    """Which values lie far from the others, for the spread of those."""
+    if not others.size:
+        return np.ones(len(values), bool)
+    return np.abs(values - np.median(others)) > 2 * np.ptp(others.astype(float))
+
+
 def warn_of_fill_values(source: str, names: Sequence[str], values: NDArray[np.float64]) -> None:
     """Warn of usual fill values that lie far from the same sensor's other readings."""
     found: dict[float, str] = {}
-    for name, series in zip(names, values.T, strict=True):
-        huge = np.abs(series) >= 1e20
-        suspect = huge | np.isin(series.clip(-1e20, 1e20).astype(np.float32), _USUAL_FILLS)
-        others = series[~suspect & ~np.isnan(series)]
-        for value in np.unique(series[suspect]):
-            if not others.size or abs(value - np.median(others)) > 2 * np.ptp(others):
-                found.setdefault(float(value if abs(value) >= 1e20 else f"{value:.7g}"), name)
+    usual = np.isin(values.clip(-1e20, 1e20).astype(np.float32), _USUAL_FILLS)
+    suspect = usual | (np.abs(values) >= 1e20)
+    for k in np.flatnonzero(suspect.any(axis=0)).tolist():
+        odd = np.unique(values[suspect[:, k], k])
+        for value in odd[lies_far(odd, values[~suspect[:, k] & ~np.isnan(values[:, k]), k])]:
+            found.setdefault(float(value if abs(value) >= 1e20 else f"{value:.7g}"), names[k])
     if found:
         fills = ", ".join(repr(value).removesuffix(".0") for value in list(found)[:5])
         warn(

@@ -12,7 +12,7 @@ import xarray as xr
 
 from dolfinx_enkf.io.readers.delimited import read_delimited
 from dolfinx_enkf.io.readers.labelled import dataset_table, frame_table, open_netcdf
-from dolfinx_enkf.io.readers.table import MAX_BYTES, Column, Table, as_list
+from dolfinx_enkf.io.readers.table import MAX_BYTES, Column, Header, Table, as_list
 from dolfinx_enkf.io.readers.workbook import read_workbook
 
 type Source = str | os.PathLike[str] | pd.DataFrame | pd.Series | xr.Dataset | xr.DataArray
@@ -50,6 +50,7 @@ def load_table(
     delimiter: str | None,
     sheet: Column | None,
     skip: int | Iterable[int],
+    header: Header,
     key: Column | None = None,
     sensor: Column | None = None,
     value: Column | None = None,
@@ -65,7 +66,16 @@ def load_table(
     """
 
     def from_dataset(name: str, data: xr.Dataset | xr.DataArray) -> tuple[Table, bool]:
-        return dataset_table(name, data, wanted, key=key, sensor=sensor, value=value, spread=spread)
+        return dataset_table(
+            name,
+            data,
+            wanted,
+            key=key,
+            sensor=sensor,
+            value=value,
+            spread=spread,
+            decode_times=decode_times,
+        )
 
     if isinstance(source, pd.DataFrame | pd.Series):
         return frame_table(source), False
@@ -95,8 +105,17 @@ def load_table(
         )
     lines = set(range(1, int(skip) + 1) if isinstance(skip, numbers.Integral) else as_list(skip))
     if head.startswith(b"PK\x03\x04"):
-        return read_workbook(name, content, wanted, sheet=sheet, skip=lines), False
+        return read_workbook(
+            name, content, wanted, sheet=sheet, skip=lines, header=header, timed=spread
+        ), False
     table = read_delimited(
-        name, content, wanted, encoding=encoding, delimiter=delimiter, skip=lines
+        name,
+        content,
+        wanted,
+        encoding=encoding,
+        delimiter=delimiter,
+        skip=lines,
+        header=header,
+        timed=spread,
     )
     return table, False

@@ -5,6 +5,7 @@ import numbers
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,8 @@ from numpy.typing import NDArray
 from dolfinx_enkf.io.readers import dates
 from dolfinx_enkf.io.readers.columns import holds, is_date
 from dolfinx_enkf.io.readers.quantities import is_number, read_numbers, warn
-from dolfinx_enkf.io.readers.table import Table
-from dolfinx_enkf.io.readers.timezones import find_zone, place_in_zone, stated_zones
+from dolfinx_enkf.io.readers.table import Table, TimeError
+from dolfinx_enkf.io.readers.timezones import ABBREVIATION, find_zone, place_in_zone
 from dolfinx_enkf.names import label
 
 type Origin = str | float | datetime.date | np.datetime64
@@ -31,6 +32,15 @@ UNITS: dict[str, tuple[float, *tuple[str, ...]]] = {
 _COUNTS = {"unix": ("1970-01-01", 1, "z"), "excel": ("1899-12-30", 86400, "")}
 _SECONDS = {"yearday": 86400, "hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}
 _MOST = {"yearday": 366, "hour": 24, "minute": 59, "second": 60, "millisecond": 999}
+
+
+class Times(NamedTuple):
+    """The time of each row, counted from an origin in a unit, and what the clock showed then."""
+
+    values: NDArray[np.float64]
+    origin: pd.Timestamp | float | None
+    unit: str | None
+    local: pd.DatetimeIndex | None = None
 
 
 @dataclass(frozen=True)
@@ -50,8 +60,8 @@ class Clock:
     dayfirst: bool | None
     time_format: str | None
 
-    def read(self) -> tuple[NDArray[np.float64], pd.Timestamp | float | None, str | None]:
-        """Return the times, their origin and their unit."""
+    def read(self) -> Times:
+        """Return the time of each row."""
         table = self.table
         spelling = self.time_format
         if spelling not in (None, "number", *_COUNTS) and "%" not in str(spelling):
@@ -70,25 +80,44 @@ class Clock:
         length = pd.Timedelta(seconds=UNITS[unit][0]).as_unit("us")
         if kind == "m" or (not (others or spelling) and holds(dates.is_clock, table, first)):
             start = None if self.origin is None else self._origin(find_zone(self.timezone))
-            return np.array(self._durations(first) / length, float), start, unit
+            return Times(np.array(self._durations(first) / length, float), start, unit)
+        if hasattr(table.cells.iat[0, first], "calendar"):
+            self._check_calendar(first)
         local, written = self._local(first, kind)
-        stated, zone = stated_zones(table, [*self.parts.values()], written)
         given = find_zone(self.timezone)
-        times = place_in_zone(local, stated, zone or given, self.sensors, self._fail)
+        columns = list(self.parts.values())
+        times = place_in_zone(table, columns, local, written, given, self.sensors, self._fail)
         times = times.tz_convert(given) if given else times
         start = times.min() if self.origin is None else self._origin(times.tz)
         if start.tzinfo is not None and times.tz is None:
             raise ValueError(
                 f"origin has a UTC offset but {table.source} has none. Pass timezone=."
             )
-        marks = ", ".join(sorted({*filter(None, stated)})[:3]).upper() or zone
-        table.notes.append(f"zone: {f'{marks}, as the file states' if marks else given or 'none'}")
-        return np.array((times - start) / length, float), start, unit
+        return Times(np.array((times - start) / length, float), start, unit, local)
+
+    def _check_calendar(self, column: int) -> None:
+        """Refuse cftime's dates unless they lie as far apart as the same dates of our calendar."""
+        own = self.table.cells[column].tolist()
+        try:
+            if self.origin is not None:
+                start = self._origin(None)
+                own.append(own[0].replace(year=start.year, month=start.month, day=start.day))
+            shifts = {
+                d.toordinal() - datetime.date(d.year, d.month, d.day).toordinal() for d in own
+            }
+        except ValueError:
+            shifts = set()
+        if len(shifts) != 1:
+            raise ValueError(
+                f"{self.table.source} has dates of the {own[0].calendar!r} calendar, whose spacing "
+                "differs from the standard one. Pass time_format='number' to take the times as "
+                "they are stored, or convert them with xarray's convert_calendar('standard')."
+            )
 
     def _fail(self, row: int, problem: str) -> ValueError:
         columns = list(self.parts.values())
         shown = " ".join(label(self.table.cells.iat[row, column]) for column in columns)
-        return ValueError(f"{self.table.place(row, columns[0])}: {shown[:60]!r} {problem}")
+        return TimeError(f"{self.table.place(row, columns[0])}: {shown[:60]!r} {problem}")
 
     def _numbers(self, column: int) -> NDArray[np.float64]:
         advice = "Correct it, or leave its line out with skip=."
@@ -106,9 +135,7 @@ class Clock:
             raise ValueError(f"origin must be a date like '2024-01-31 12:00', not {self.origin!r}.")
         return stamp if stamp.tzinfo else stamp.tz_localize(zone)
 
-    def _as_numbers(
-        self, column: int, unit: str
-    ) -> tuple[NDArray, pd.Timestamp | float | None, str | None]:
+    def _as_numbers(self, column: int, unit: str) -> Times:
         source = self.table.source
         counts = self._numbers(column)
         serial = counts.min() > 32874 and counts.max() < 54789  # 1990 to 2050
@@ -118,14 +145,14 @@ class Clock:
                 "are. Pass time_format='excel' to read dates, or 'number' to keep them."
             )
         if isinstance(self.origin, numbers.Real):
-            return counts - float(self.origin), float(self.origin), self.unit and unit
+            return Times(counts - float(self.origin), float(self.origin), self.unit and unit)
         if self.origin is not None and self.unit is None:
             raise ValueError(
                 f"{source} has numbers for times. Give origin= as a number to subtract, "
                 "or say with unit= what they count since that date."
             )
         start = None if self.origin is None else self._origin(find_zone(self.timezone))
-        return counts, start, self.unit and unit
+        return Times(counts, start, self.unit and unit)
 
     def _durations(self, column: int) -> pd.TimedeltaIndex:
         if self.table.cells[column].dtype.kind == "m":
@@ -155,7 +182,8 @@ class Clock:
             texts = list(map(" ".join, zip(*self._texts(*self.parts), strict=True)))
             return dates.read_pattern(texts, self.time_format, self._fail)
         if "year" in self.parts:
-            years, *rest = self._texts("year", "month", "day")
+            cells = self._texts("year", "month", "day")
+            years, *rest = ([re.sub(r"\.0*$", "", text) for text in part] for part in cells)
             rest += [["1"] * rows] * (2 - len(rest))
             texts = list(map("-".join, zip(map(dates.whole_year, years), *rest, strict=True)))
         else:
@@ -177,9 +205,15 @@ class Clock:
         """Return what a part adds to the day. An hour may be written as HHMM or HHMMSS."""
         values = self._numbers(self.parts[part])
         bad = np.zeros(len(values), dtype=bool)
+        if part not in list(self.parts)[-1:] and part != "second":
+            values = np.floor(values)  # the fraction repeats the parts that follow
         if part == "hour" and "minute" not in self.parts and not (values % 1).any():
-            named = re.search("mm|mn", self.table.names[self.parts[part]], re.IGNORECASE)
-            digits = max(*map(len, self._texts(part)[0]), 4 if named or values.max() > 24 else 0)
+            name = self.table.stems[self.parts[part]]
+            digits = max(len(text.split(".")[0]) for text in self._texts(part)[0])
+            digits = max(digits, 4 * bool(re.search("mm|mi?n", name) or values.max() > 24))
+            if digits <= 2 and re.fullmatch(ABBREVIATION, name) and (np.diff(values) > 0).all():
+                problem = "may end in hours or in HHMM. Give its spelling, such as "
+                raise self._fail(len(values) - 1, problem + "time_format='%Y %j %H%M'.")
             if digits > 2:
                 hours, rest = np.divmod(values * (100 if digits <= 4 else 1), 10_000)
                 bad = (rest >= 6000) | (rest % 100 >= 60)

@@ -10,7 +10,7 @@ from contextlib import closing
 from typing import Any
 
 from dolfinx_enkf.io.readers.layout import SAMPLE_ROWS, find_data, tabulate
-from dolfinx_enkf.io.readers.table import MAX_BYTES, Column, Row, Table, check_cells, match
+from dolfinx_enkf.io.readers.table import MAX_BYTES, Column, Header, Row, Table, check_cells, match
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, OSError, EOFError, SyntaxError)
 
@@ -86,7 +86,14 @@ def _read_sheet(source: str, data: bytes, name: Column | None, skip: Collection[
 
 
 def read_workbook(
-    source: str, data: bytes, wanted: Sequence, *, sheet: Column | None, skip: Collection[int]
+    source: str,
+    data: bytes,
+    wanted: Sequence,
+    *,
+    sheet: Column | None,
+    skip: Collection[int],
+    header: Header,
+    timed: bool,
 ) -> Table:
     """Read a file's content. :func:`read_observations` describes the options."""
     try:
@@ -102,4 +109,4 @@ def read_workbook(
             rows = _read_sheet(source, data, sheet, skip)
     except _DAMAGE as error:
         raise ValueError(f"{source} is a zip archive but no readable xlsx file: {error}") from None
-    return tabulate(source, rows, wanted, "row")
+    return tabulate(source, rows, wanted, header, timed, "row")
