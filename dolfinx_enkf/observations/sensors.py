@@ -13,6 +13,7 @@ from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics, as_points
 from dolfinx_enkf.observations.noise import Noise
 from dolfinx_enkf.parallel import Array, together
+from dolfinx_enkf.pde.member import as_member
 
 
 class Sensors(ABC):
@@ -166,7 +167,8 @@ class FunctionSensors(Sensors):
     Args:
         model: The model.
         function: Takes a state, as the model's ``fem.Function`` or array, and returns the
-            readings. On a distributed mesh it must return them on every rank.
+            readings. On a distributed mesh it must return them on every rank. Meanwhile the
+            parameters' coefficients hold that member's values, and the data are at its time.
         size: Number of readings.
         std: The noise level: a number, or one per reading.
         covariance: The errors' covariance matrix, in place of ``std``.
@@ -194,7 +196,8 @@ class FunctionSensors(Sensors):
     def observe(self, block: Array, time: float) -> Array:
         readings = np.empty((self.size, block.shape[1]))
         for column, output in enumerate(self.model.outputs(block, time).T):
-            readings[:, column] = self(self.model.wrap(output))
+            with as_member(self.model, output, time) as state:
+                readings[:, column] = self(state)
         return readings
 
     def __call__(self, state: Any) -> Array:

@@ -16,6 +16,7 @@ from dolfinx_enkf.parallel.groups import (
     unlimited,
 )
 from dolfinx_enkf.parallel.halo import Halo
+from dolfinx_enkf.parallel.interrupts import uninterrupted
 from dolfinx_enkf.parallel.streams import Streams
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "split",
     "together",
     "total",
+    "uninterrupted",
     "unlimited",
     "warn",
 ]

@@ -19,12 +19,14 @@ from dolfinx_enkf.parallel import Array, Indices, abort_on_uncaught_error
 from dolfinx_enkf.pde import statement as read
 from dolfinx_enkf.pde.building import discretise
 from dolfinx_enkf.pde.discretisation import Discretisation
+from dolfinx_enkf.pde.forms.history import warn_of_left_out_history
 from dolfinx_enkf.pde.forms.residual import Residual
 from dolfinx_enkf.pde.forms.validation import check_options
 from dolfinx_enkf.pde.parameter import Parameter
 from dolfinx_enkf.pde.stepping.clock import Clock, Update
 from dolfinx_enkf.pde.stepping.own_solver import OwnSolver
 from dolfinx_enkf.pde.stepping.schemes import Multistep, ThetaMethod
+from dolfinx_enkf.pde.stepping.updates import UpdateCheck
 from dolfinx_enkf.pde.weak_form import WeakForm
 
 type Unknown = fem.Function | Sequence[fem.Function]
@@ -153,7 +155,7 @@ class Model(Dynamics):
         Args:
             state: The function, or the list of all functions, that one step hands to the next.
             step: ``step(t, dt)`` advances them in place from ``t``. It must assemble whatever
-                depends on a parameter or on ``dt``. An error from PETSc counts as a failed member.
+                depends on a parameter or on ``dt``. If a solve in it fails, that member is lost.
             dt: The longest step.
             options: ``parameters``, ``names``, ``weights``, ``inner_product``, ``time`` and
                 ``update``, as for :meth:`from_step`. ``bcs`` and ``mpc`` shape the priors.
@@ -259,6 +261,7 @@ class Model(Dynamics):
         self._engine: WeakForm | OwnSolver
         if form is None:
             self._engine = OwnSolver(rule, self.on_mesh)
+            self._check_update = UpdateCheck(self.on_mesh, step=rule)
             return
         residual = Residual(form, inputs, scheme, fast=fast)
         divisible = scheme.slots > 1 and not self._has_fixed_steps
@@ -267,6 +270,9 @@ class Model(Dynamics):
         self.problem = self._engine.problem
         self.constraints = self._engine.constraints
         self.stepper = self._engine.stepper
+        self._check_update = UpdateCheck(self.on_mesh, form_data=self._engine.data)
+        if isinstance(scheme, Multistep):
+            warn_of_left_out_history(self.problem, self.on_mesh)
 
     def advance(self, u0: Any, t0: float, t1: float) -> Any:
         """Return the solution at ``t1`` that starts from ``u0`` at ``t0``, in the same shape.
@@ -312,6 +318,7 @@ class Model(Dynamics):
         return whole_steps(start, end, self.dt, remedy)
 
     def steps(self, block: Array, times: Array) -> Iterator[Array]:
+        self._check_update(times)
         return self._engine.steps(block, times)
 
     @property
@@ -334,6 +341,7 @@ class Model(Dynamics):
     def offsets(self, times: Array) -> list[Array]:
         if self.on_mesh.clock.autonomous:
             return [self.offset(times[0])] * len(times)
+        self._check_update(times)
         return super().offsets(times)
 
     @property

@@ -16,7 +16,9 @@ from dolfinx_enkf.parallel import Array
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """An unknown ``fem.Constant`` or coefficient field. Its current value is the first guess.
+    """An unknown ``fem.Constant`` or coefficient field.
+
+    The first guess is the value that it holds when the state's prior is built.
 
     Args:
         coefficient: The constant or function, as it stands in the form or a Dirichlet condition.

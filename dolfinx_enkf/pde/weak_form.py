@@ -18,7 +18,6 @@ from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.stepping.stepper import Stepper
 
 _DIFFERENCE = 1e-4  # share of dt over which the rate of the boundary data is taken
-_NUDGE = 1e-3  # relative change of a parameter, to see whether update reads it
 
 
 class WeakForm:
@@ -47,7 +46,6 @@ class WeakForm:
         )
         self._parts = on_mesh.parts
         self._earliest = -math.inf  # the earliest time from which a run has started, once one has
-        self._update_is_checked = problem.autonomous
 
     @property
     def why_failed(self) -> str | None:
@@ -56,8 +54,6 @@ class WeakForm:
 
     def steps(self, block: Array, times: Array) -> Iterator[Array]:
         """See :meth:`Dynamics.steps`."""
-        if not self._update_is_checked:
-            self._check_update(times[-1])
         return self.stepper.steps(block, times)
 
     def starts_at(self, time: float) -> None:
@@ -114,29 +110,11 @@ class WeakForm:
         first, second = map(functools.partial(self.project, zero), (near, far))
         return layout.expand((first - second) / (near - far))[0][:, :1]
 
-    def _check_update(self, time: float) -> None:
-        """Refuse data that ``update`` computes from a parameter, as all members share the data."""
+    def data(self) -> list[Array]:
+        """Return the values that all members share: the Dirichlet values, then the form's data."""
         problem = self.problem
-
-        def data() -> Array:
-            shared = ~problem.boundary.unknown[problem.fixed]
-            walls = problem.boundary_values(time)[shared]
-            in_form = values_of(problem.residual.form, problem.residual.inputs)
-            return np.concatenate([np.ravel(x) for x in (walls, *in_form)])
-
-        for parameter in problem.layout.parameters:
-            before = data()
-            with parameter.restored() as values:
-                values += _NUDGE * (np.abs(values).max(initial=0.0) or 1.0)
-                after = data()
-            problem.set_time(time)
-            if problem.halo.comm.allreduce(not np.array_equal(before, after, equal_nan=True)):
-                raise ValueError(
-                    f"update computes data from the parameter {parameter.name!r}, but all members "
-                    "share what it sets. Write that dependence in F, or make the data themselves "
-                    "the parameter"
-                )
-        self._update_is_checked = True
+        walls = problem.boundary.values()[~problem.boundary.unknown[problem.fixed]]
+        return [walls, *values_of(problem.residual.form, problem.residual.inputs)]
 
 
 def _of_state(parts: Sequence[Part]) -> list[Part]:

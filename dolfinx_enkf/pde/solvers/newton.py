@@ -14,6 +14,7 @@ from dolfinx_enkf.pde.solvers.balanced_ksp import BalancedKSP
 from dolfinx_enkf.pde.solvers.linear import to_petsc, with_fixed_rows
 from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.solvers.progress import Progress
+from dolfinx_enkf.pde.solvers.recovery import recovering
 from dolfinx_enkf.pde.solvers.system import DISPARATE, System, Unknowns, released
 
 # A residual that has fallen by any factor can still be large, so Newton stops on its step alone.
@@ -85,10 +86,12 @@ class Newton:
         snes.setJacobian(differentiate, self._matrix)
         self._solution.array_w[:] = x[: halo.owned]
         linear = nullcontext() if self._by_fields is None else self._by_fields.serving(snes)
-        with self._options.offered(snes, self._settings), linear:
-            snes.solve(None, self._solution)
-        snes.setFunction(released, self._function)
-        snes.setJacobian(released, self._matrix)
+        try:
+            with self._options.offered(snes, self._settings), linear, recovering(snes):
+                snes.solve(None, self._solution)
+        finally:
+            snes.setFunction(released, self._function)
+            snes.setJacobian(released, self._matrix)
         unpack(self._solution)
         return int(snes.getConvergedReason())
 

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from dolfinx_enkf.parallel import Array, total
+from dolfinx_enkf.parallel import Array, total, uninterrupted
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.solvers.anderson import Anderson
 from dolfinx_enkf.pde.solvers.choice import Choice, Kept
@@ -120,10 +120,21 @@ class BlockSolver:
                 small updates can be trusted.
             kept: Holds these members' own factors between solves.
         """
+        with uninterrupted():
+            try:
+                return self._solve(_Block(system, x, data, count, start), warm, kept or Kept())
+            except BaseException:  # the solvers still hold callbacks, and may be half set up
+                for dropped in self._block_solvers.values():
+                    dropped.snes.setFunction(released, dropped.function)
+                self._block_solvers.clear()
+                self.forget()
+                raise
+
+    def _solve(self, block: _Block, warm: bool, kept: Kept) -> np.ndarray:
+        system, x, data, count, start = block
         self.strained = False
-        block = _Block(system, x, data, count, start)
         if (pattern := self._choice.own(x.shape[1])) is not None:
-            failed = self._with_own(block, pattern, kept or Kept(), warm)
+            failed = self._with_own(block, pattern, kept, warm)
         else:
             failed = self._with_shared(block, warm)
         self.strained |= bool(failed[:count].any())

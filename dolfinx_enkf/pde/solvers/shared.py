@@ -11,6 +11,7 @@ from dolfinx_enkf.parallel import Array, Halo
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.solvers.linear import BlockSolve
 from dolfinx_enkf.pde.solvers.options import Options
+from dolfinx_enkf.pde.solvers.recovery import recovering, unlock
 from dolfinx_enkf.pde.solvers.system import Inverse
 
 _RICHARDSON = {"snes_type": "nrichardson", "snes_linesearch_type": "none", "snes_max_funcs": 10**6}
@@ -32,7 +33,7 @@ class SharedJacobian:
         self.count = 0
         self.shape = 0, 0
         self._make: Callable[[], BlockSolve | None] | None = None
-        self._failure: Exception | None = None
+        self._failure: BaseException | None = None
 
     def renew(self, pc: PETSc.PC, make: Callable[[], BlockSolve | None]) -> None:
         """Replace the inverse by what ``make`` returns, as the set-up of one of its PCs."""
@@ -50,7 +51,7 @@ class SharedJacobian:
         if make is not None:
             try:
                 self.inverse = make()
-            except Exception as error:
+            except BaseException as error:
                 self._failure = error
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, update: PETSc.Vec) -> None:
@@ -124,7 +125,8 @@ class BlockSNES:
 
     def solve(self, solution: PETSc.Vec) -> None:
         """Iterate from a guess, in place."""
-        with self._options.offered(self.snes, self._view) if self._view else nullcontext():
+        viewed = self._options.offered(self.snes, self._view) if self._view else nullcontext()
+        with viewed, recovering(self.snes):
             self.snes.solve(None, solution)
 
     def precondition(self, residual: Array, result: PETSc.Vec, count: int) -> None:
@@ -134,5 +136,8 @@ class BlockSNES:
         self._residual.placeArray(residual.ravel())
         try:
             self.pc.apply(self._residual, result)
+        except BaseException:
+            unlock(self._residual.handle)
+            raise
         finally:
             self._residual.resetArray()

@@ -9,11 +9,14 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_enkf import checks
 from dolfinx_enkf.errors import ConvergenceError
-from dolfinx_enkf.parallel import Array, total, warn
+from dolfinx_enkf.parallel import Array, total, uninterrupted
 from dolfinx_enkf.pde.discretisation import Discretisation
 from dolfinx_enkf.pde.functions import filled
+from dolfinx_enkf.pde.solvers.recovery import original
+from dolfinx_enkf.pde.stepping.outcomes import Outcomes
+from dolfinx_enkf.pde.stepping.reach import Reach, array_of, changed, copies
+from dolfinx_enkf.pde.stepping.replay import Replay, Taken
 
 _FAILURES = (
     PETSc.Error,
@@ -22,18 +25,13 @@ _FAILURES = (
     OverflowError,
     np.linalg.LinAlgError,
 )
-_REPEATABLE = 1e-3  # of a step's change, by which two tries of it may differ ...
-_TOLERANCE = 1e-5  # ... or of the state, which is PETSc's default for an iterative solver
-_IDENTICAL = 1e-9  # of a step's change: with a smaller difference, an input had no effect
-_NUDGE = 0.1  # of a parameter's prior deviation, to see whether the step reads it
+_LONGEST = 256  # times the state's size, beyond which a plain array is a table and is not watched
 
 
 class OwnSolver:
     """Loads each member into the user's functions, calls their step, and reads the member back.
 
-    A filter has no way to tell a wrong ensemble from a right one. So the first steps are tried
-    again, to see that they depend on the state, the parameters and the step's length, and on
-    nothing else. The functions and parameters get their own values back after every step.
+    The functions and parameters get their own values back after every step.
 
     Attributes:
         why_failed: The error of the last step that failed.
@@ -50,29 +48,35 @@ class OwnSolver:
         boundary = on_mesh.boundary
         self._still = np.flatnonzero((boundary.fixed & ~boundary.unknown)[self._layout.rows[0]])
         self._boundary = boundary
-        self._inputs_are_checked = False
-        self._may_shorten = False
+        self._outcomes = Outcomes()
+        self._replay = Replay(step, on_mesh)
         self.why_failed: str | None = None
 
     def steps(self, block: Array, times: Array) -> Iterator[Array]:
         """See :meth:`Dynamics.steps`."""
         members = block.T
-        for start, end in pairwise(times.tolist()):
-            length = self._clock.length(start, end)
+        ends = pairwise(np.asarray(times, dtype=float).tolist())
+        earlier: Taken | None = None
+        before = copies(self._side_values())
+        for (start, end), length in zip(ends, self._clock.lengths(times), strict=True):
             alive = np.flatnonzero(total(self._comm, ~np.isfinite(members).all(axis=1)) == 0)
             old = members
             members = np.full(old.shape, np.nan)
-            with self._borrowed():
+            with self._stepping(before) as take:
+                taken = []
                 for member in alive:
-                    members[member] = self._take(old[member], start, length)
-                lost = total(self._comm, ~np.isfinite(members).all(axis=1)) > 0
-                members[lost] = np.nan
-                for member in np.flatnonzero(~lost)[:1]:
-                    self._check(old[member], members[member], start, length)
-            yield members.T
+                    members[member], failure = take(old[member], start, end, length)
+                    if failure is None:
+                        taken.append(Taken(old[member], members[member], start, end, length))
+                    self.why_failed = failure or self.why_failed
+                after = copies(self._side_values())
+                earlier = self._replay.check(take, taken, earlier, changed(before, after))
+            before = after
+            yield members.T.copy()
 
     def starts_at(self, time: float) -> None:
-        """Do nothing: the step reads no data before its start."""
+        """Note that a new run begins. The step reads no data before its start."""
+        self._replay.restart()
 
     def project(self, block: Array, time: float | None) -> Array:
         """Keep changes off the Dirichlet boundary. The step itself sets the values there."""
@@ -88,84 +92,84 @@ class OwnSolver:
         """Expand states. All their fields are in them."""
         return self._layout.expand(block)
 
-    def _take(self, member: Array, start: float, length: float) -> Array:
-        """Return one member a step later, or NaN."""
+    @contextmanager
+    def _stepping(self, sound: dict[str, Array]) -> Iterator[Callable[..., Any]]:
+        """Borrow the user's functions, and yield what takes one member's step.
+
+        Args:
+            sound: The step's other values, before any failure could spoil them.
+        """
+        with uninterrupted() as stop_if_asked, ExitStack() as stack:
+            for function in self._functions.given:
+                stack.callback(np.copyto, function.x.array, function.x.array.copy())
+            for parameter in self._layout.parameters:
+                stack.enter_context(parameter.restored())
+            stack.enter_context(self._outcomes.watching())
+
+            def take(*arguments: Any) -> tuple[Array, str | None]:
+                stop_if_asked()
+                result, failure = self._take(*arguments)
+                if self._comm.allreduce(failure is not None):
+                    self._mend(sound)
+                    return result * math.nan, failure or "step failed on another rank"
+                return result, None
+
+            yield take
+
+    def _take(
+        self, member: Array, start: float, end: float, length: float
+    ) -> tuple[Array, str | None]:
+        """Return one member a step later, and what went wrong if it is lost."""
         functions = self._functions
         for function, rows in zip(functions.given, functions.rows, strict=True):
             filled(function, member[rows])
         for parameter, own in zip(self._layout.parameters, self._layout.slices[1:], strict=True):
             parameter.assign(member[own], self._comm)
         result = member.copy()
+        self._outcomes.forget()
         try:
-            with self._clock.stepping(start, start + length):
-                self._clock.set(start + length)
+            with self._clock.holding(length):
+                self._clock.set(end)
                 self._step(start, length)
-        except _FAILURES as error:
-            self.why_failed = f"step raised {type(error).__name__}: {str(error).strip()}"
-            return result * math.nan
+        except Exception as error:
+            failure = self._outcomes.failure(raised=True)
+            if not isinstance(cause := original(error), Exception):  # Ctrl-C in a callback
+                raise cause from None
+            if failure is None and not isinstance(error, _FAILURES):
+                raise
+            raised = f"step raised {type(cause).__name__}: {str(cause).strip()}"
+            return result, raised if failure is None else f"in step, {failure}. Then {raised}"
+        if (failure := self._outcomes.failure(raised=False)) is not None:
+            return result, f"in step, {failure}"
         for function, rows in zip(functions.given, functions.rows, strict=True):
             result[rows] = function.x.array[: len(rows)]
-        return result
+        return result, None if np.isfinite(result).all() else "step gave NaN or infinite values"
 
-    @contextmanager
-    def _borrowed(self) -> Iterator[None]:
-        kept = [function.x.array.copy() for function in self._functions.given]
-        try:
-            with ExitStack() as stack:
-                for parameter in self._layout.parameters:
-                    stack.enter_context(parameter.restored())
-                yield
-        finally:
-            for function, values in zip(self._functions.given, kept, strict=True):
-                function.x.array[:] = values
+    def _mend(self, sound: dict[str, Array]) -> None:
+        """Keep the next member's solves from starting at what a failed one has left behind."""
+        reach = Reach(self._step)
+        values = self._side_values(reach)
+        spoilt = [
+            name
+            for name in changed(sound, values)
+            if values[name].shape == sound[name].shape
+            and (self._outcomes.spoilt(values[name]) or not np.isfinite(values[name]).all())
+        ]
+        self._outcomes.clear_guesses()
+        for name in spoilt:
+            vector = reach.objects[name]
+            array = vector.array_w if isinstance(vector, PETSc.Vec) else values[name]
+            if array.flags.writeable:
+                array[...] = sound[name]
 
-    def _check(self, old: Array, new: Array, start: float, length: float) -> None:
-        """Try a step again in other ways, unless that has settled every doubt already."""
-        shortened = length != self._clock.dt and not self._may_shorten
-        if self._inputs_are_checked and not shortened:
-            return
-        change = self._sizes(new - old)
-        if not change.any():
-            return
-        if not self._inputs_are_checked:
-            self._check_repeats(old, new, start, length)
-            self._check_parameters(old, new, start, length)
-            self._inputs_are_checked = True
-        if shortened:
-            halves = (self._take(old, time, length / 2) for time in (start, start + length / 2))
-            if any((self._sizes(other - new) <= _IDENTICAL * change).all() for other in halves):
-                raise ValueError(
-                    f"step(t, dt) gives the same result for another dt, and a step of {length:g} "
-                    f"is needed from time {checks.time_text(start)}. Make the step use its "
-                    f"argument dt, or give times that are whole steps of {self._clock.dt:g} apart"
-                )
-            self._may_shorten = True
-
-    def _check_repeats(self, old: Array, new: Array, start: float, length: float) -> None:
-        gap = self._sizes(self._take(old, start, length) - new)
-        allowed = np.maximum(_REPEATABLE * self._sizes(new - old), _TOLERANCE * self._sizes(new))
-        # A field that should be zero is all round-off, so it is judged against the others too.
-        if (gap > np.maximum(allowed, _IDENTICAL * self._sizes(new).max())).any():
-            raise ValueError(
-                "step(t, dt) gives two results from one state and time, so members would mix. Add "
-                "to state every function that one step hands to the next, take the time from t, "
-                "give randomness as model_noise, and tighten any iterative solver"
-            )
-
-    def _check_parameters(self, old: Array, new: Array, start: float, length: float) -> None:
-        change = self._sizes(new - old)
-        for parameter, rows in zip(self._layout.parameters, self._layout.slices[1:], strict=True):
-            nudged = old.copy()
-            nudged[rows] += _NUDGE * parameter.std
-            if (self._sizes(self._take(nudged, start, length) - new) <= _IDENTICAL * change).all():
-                message = (
-                    f"the parameter {parameter.name!r} had no effect on the step from time "
-                    f"{checks.time_text(start)}. Whatever depends on it must be assembled "
-                    "inside step"
-                )
-                warn(self._comm, message, UserWarning)
-
-    def _sizes(self, member: Array) -> Array:
-        """Return the Euclidean norm of each function's values."""
-        squares = [member[rows] @ member[rows] for rows in self._functions.rows]
-        return np.sqrt(total(self._comm, squares))
+    def _side_values(self, reach: Reach | None = None) -> dict[str, Array]:
+        """Return the numbers and arrays in reach of the step that are not part of a member."""
+        own = [*self._functions.given, *(one.coefficient for one in self._layout.parameters)]
+        arrays = [array_of(x) for x in own]
+        longest = _LONGEST * max(self._layout.size, _LONGEST)
+        values = (reach or Reach(self._step)).values(longest)
+        return {
+            name: x
+            for name, x in values.items()
+            if not any(np.may_share_memory(x, array) for array in arrays)
+        }

@@ -6,11 +6,12 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_enkf.errors import ConvergenceError
-from dolfinx_enkf.parallel import Array, total, warn
+from dolfinx_enkf.parallel import Array, total, uninterrupted, warn
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.problem import Problem, weighted
 from dolfinx_enkf.pde.solvers.choice import Kept
@@ -25,6 +26,14 @@ _HISTORY = 5  # stages from which the next is extrapolated
 _HALVINGS = 4  # a member that fails is retried with steps down to 1/16 of the length
 _BOLD = 0.5  # relative change of an unknown beyond which extrapolation is not trusted
 _DRIFT = 4.0  # the shared Jacobian is dropped when a diagonal entry has changed by this factor
+
+
+class _Span(NamedTuple):
+    """The ends of a step, and its length without their round-off."""
+
+    start: float
+    end: float
+    length: float
 
 
 @dataclass(frozen=True)
@@ -114,17 +123,19 @@ class Stepper:
         alive = total(self._problem.halo.comm, ~np.isfinite(block).all(axis=0)) == 0
         states = block if alive.all() else block[:, alive]
         batches = self._batches(states, times[0])
-        layout = self._problem.layout
+        layout, clock = self._problem.layout, self._problem.clock
         stepped = layout.slices[layout.levels - 1].stop
         parameters = states[stepped:].copy()
-        for start, end in pairwise(times):
+        for (start, end), length in zip(pairwise(times), clock.lengths(times), strict=True):
+            span = _Span(start, end, length)
             states = np.empty(states.shape)
             states[stepped:] = parameters
             lost = np.zeros(states.shape[1], dtype=bool)
-            with self._problem.clock.stepping(start, end):
-                step = self._prepare(start, end)
+            with uninterrupted() as stop_if_asked, clock.holding(length):
+                step = self._prepare(span)
                 for part, batch in batches:
-                    step = self._advance(batch, step, start, end, lost[part])
+                    stop_if_asked()
+                    step = self._advance(batch, step, span, lost[part])
                     for level, rows, own in zip(
                         batch.levels, layout.rows, layout.slices, strict=False
                     ):
@@ -137,17 +148,15 @@ class Stepper:
                 batches = self._batches(states, end)
             yield states if alive.all() else _with_gaps(states, alive)
 
-    def _advance(
-        self, batch: _Batch, step: _Step, start: float, end: float, lost: np.ndarray
-    ) -> _Step:
+    def _advance(self, batch: _Batch, step: _Step, span: _Span, lost: np.ndarray) -> _Step:
         """Take one step, and mark the members that are lost. Return the step for the next batch."""
         old = batch.levels
         while (failed := self._checked_step(batch, step)) is None:
-            step = self._prepare(start, end)
+            step = self._prepare(span)
         for column in np.flatnonzero(failed).tolist():
-            saved = self._retry(batch, old, column, start, end)
+            saved = self._retry(batch, old, column, span)
             batch.stages.clear()
-            step = self._prepare(start, end)
+            step = self._prepare(span)
             if not (saved or lost.any()):
                 self.why_failed = self._diagnose(_alone(batch, old, column), step)
             lost[column] = not saved
@@ -166,9 +175,10 @@ class Stepper:
             batches.append((part, _Batch(levels, problem.layout.physical(state), count)))
         return batches
 
-    def _prepare(self, start: float, end: float) -> _Step:
+    def _prepare(self, span: _Span) -> _Step:
+        start, end, length = span
         problem = self._problem
-        weights = self._scheme.inputs(end - start)
+        weights = self._scheme.inputs(length)
         at_stage = at_end = problem.boundary_values(end)
         if not problem.autonomous and self._scheme.theta < 1:
             at_stage = problem.boundary_values(self._scheme.stage_time(start, end))
@@ -181,7 +191,7 @@ class Stepper:
         if problem.halo.comm.allreduce(bool(drifted)):
             self._diagonal = new
             self.solver.forget()
-        return _Step(self._stage, self._scheme.end(end - start), at_stage, at_end)
+        return _Step(self._stage, self._scheme.end(length), at_stage, at_end)
 
     def _checked_step(self, batch: _Batch, step: _Step) -> np.ndarray | None:
         """Take a step and return which members failed, or undo it if the fast path was wrong."""
@@ -249,16 +259,15 @@ class Stepper:
             batch.levels[0][self._algebraic] = x[self._algebraic]
         return failed
 
-    def _retry(
-        self, batch: _Batch, old: list[Array], column: int, start: float, end: float
-    ) -> bool:
+    def _retry(self, batch: _Batch, old: list[Array], column: int, span: _Span) -> bool:
         """Redo one member's step in shorter ones, and tell whether that worked."""
         for halvings in range(1, self._halvings + 1):
             alone = _alone(batch, old, column)
-            times = np.linspace(start, end, 2**halvings + 1)
+            times = np.linspace(span.start, span.end, 2**halvings + 1)
+            length = span.length / 2**halvings
             self._spare.forget()
-            with self._problem.clock.stepping(times[0], times[1]):
-                steps = (self._prepare(*step) for step in pairwise(times))
+            with self._problem.clock.holding(length):
+                steps = (self._prepare(_Span(*ends, length)) for ends in pairwise(times))
                 if any(self._step(self._spare, alone, step)[0] for step in steps):
                     continue
             for level, own in zip(batch.levels, alone.levels, strict=True):

@@ -1,0 +1,350 @@
+"""A user's own step: what it keeps between calls, and how its solvers fail."""
+
+import functools
+import itertools
+import sys
+from types import SimpleNamespace
+
+import basix.ufl
+import numpy as np
+import pytest
+import scripts
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+from dolfinx.nls.petsc import NewtonSolver
+from filter_problems import warns
+from petsc4py import PETSc
+from scripts import WORLD, functions, shift
+from ufl import dx
+from weak_forms import largest, wall
+
+import dolfinx_enkf as da
+
+pytestmark = [
+    pytest.mark.mpi,
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.filterwarnings("ignore:.*NewtonSolver.*:DeprecationWarning"),
+]
+
+
+PREFIXES = (f"own{number}_" for number in itertools.count())  # DOLFINx leaves its options set
+
+
+@functools.cache
+def line():
+    return fem.functionspace(mesh.create_unit_interval(WORLD, 8), ("Lagrange", 1))
+
+
+def run(model, starts, steps):
+    block = np.ones((model.size, 1)) * starts
+    *_, last = model.steps(block, model.times(0.0, steps * model.dt))
+    return last
+
+
+def in_array(array):
+    return SimpleNamespace(get=lambda: array.flat[0], set=lambda x: array.fill(x))
+
+
+def in_function(element):
+    function = fem.Function(fem.functionspace(line().mesh, element))
+    return SimpleNamespace(get=lambda: function.x.array[0], set=lambda x: function.x.array.fill(x))
+
+
+def in_constant():
+    constant = fem.Constant(line().mesh, 0.0)
+    return SimpleNamespace(get=lambda: float(constant.value), set=lambda x: constant.value.fill(x))
+
+
+def in_closure():
+    kept = 0.0
+
+    def put(x):
+        nonlocal kept
+        kept = x
+
+    return SimpleNamespace(get=lambda: kept, set=put)
+
+
+class InAttribute:
+    kept = 0.0
+
+    def get(self):
+        return self.kept
+
+    def set(self, x):
+        self.kept = x
+
+
+def out_of_reach():
+    kept = {"p": 0.0}  # methods of a built-in type lead nowhere
+    get, put = kept.get, kept.update
+    return SimpleNamespace(get=lambda: get("p"), set=lambda x: put(p=x))
+
+
+STORES = {
+    "function": lambda: in_function(("DG", 0)),
+    "quadrature": lambda: in_function(basix.ufl.quadrature_element("interval", degree=2)),
+    "constant": in_constant,
+    "array": lambda: in_array(np.zeros(3)),
+    "closure": in_closure,
+    "attribute": InAttribute,
+}
+
+
+@pytest.mark.parametrize("store", STORES)
+@pytest.mark.parametrize("law", [lambda p, excess: p + excess, max], ids=["hardening", "damage"])
+def test_history_that_two_of_many_members_first_change_in_the_last_step_is_refused(store, law):
+    u, history = fem.Function(line()), STORES[store]()
+
+    def step(t, dt):
+        if (excess := largest(WORLD, u.x.array) + dt - 10) > 0:
+            history.set(law(history.get(), excess))
+            u.x.array[:] -= 0.1 * history.get()
+        u.x.array[:] += dt
+
+    model = da.Model.from_solver(u, step, dt=1.0)
+    starts = [0.0] * 17 + [3.3, 3.6, 0.0]
+    np.testing.assert_allclose(run(model, starts, 6), np.ones((model.size, 1)) * starts + 6)
+    with pytest.raises(ValueError, match=r"at time 6, .* the step changes [\w.]+ Add to"):
+        run(model, starts, 7)
+
+
+@pytest.mark.parametrize("members", [1, 12])
+def test_history_that_no_name_leads_to_is_refused(members):
+    u, history = fem.Function(line()), out_of_reach()
+
+    def step(t, dt):
+        history.set(history.get() + 0.1 * (t > 1_700_000_004))
+        u.x.array[:] += dt + history.get()
+
+    model = da.Model.from_solver(u, step, dt=1.0)
+    with pytest.raises(ValueError, match=r"two results from one state at time 17000000\d\d,"):
+        list(model.steps(np.zeros((model.size, members)), 1.7e9 + np.arange(24)))
+
+
+def test_work_arrays_logs_and_caches_are_no_history_and_cost_few_steps():
+    (u, work), log, cache = functions(line(), 2), [], {}
+
+    def step(t, dt):
+        log.append(t)
+        if cache.get("time") != t:
+            cache.update(time=t, load=np.cos(t))
+        work.x.array[:] = u.x.array + cache["load"]
+        shift(work, u)
+
+    last = run(da.Model.from_solver(u, step, dt=1.0), np.arange(16.0), 50)
+    np.testing.assert_allclose(last[0], np.arange(16) + np.cos(np.arange(50)).sum(), atol=1e-12)
+    assert len(log) < 1.2 * 16 * 50
+
+
+class Diffusion:
+    """A step that fails for a member with negative values. Only ``u_n`` is the state."""
+
+    def __init__(self, space=None):
+        V = line()
+        (self.u, self.u_n), w, v = (
+            functions(space or V, 2),
+            ufl.TrialFunction(V),
+            ufl.TestFunction(V),
+        )
+        self.a = (w * v + ufl.sqrt(self.u_n) * w.dx(0) * v.dx(0)) * dx(degree=2)
+        self.L = 2 * self.u_n * v * dx
+        self.F = (ufl.exp(self.u) - 2 * self.u_n) * v * dx(degree=2)
+        self.J = ufl.derivative(self.F, self.u, w)
+
+    def model(self, solve):
+        return da.Model.from_solver(self.u_n, lambda *_: (solve(), shift(self.u, self.u_n)), dt=1.0)
+
+
+def linear_problem(c, raising, **options):
+    if "ksp_type" not in options:
+        options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12} | options
+    options["ksp_error_if_not_converged"] = raising
+    return petsc.LinearProblem(
+        c.a, c.L, u=c.u, petsc_options_prefix=next(PREFIXES), petsc_options=options
+    )
+
+
+def newton_options(raising):
+    return scripts.NEWTON | {"snes_error_if_not_converged": raising, "snes_max_it": 12}
+
+
+def nonlinear_problem(c, raising):
+    options = {"petsc_options_prefix": next(PREFIXES), "petsc_options": newton_options(raising)}
+    return petsc.NonlinearProblem(c.F, c.u, **options)
+
+
+def newton_solver(c, raising):
+    solver = NewtonSolver(WORLD, petsc.NewtonSolverNonlinearProblem(c.F, c.u))
+    solver.error_on_nonconvergence, solver.max_it, solver.rtol = raising, 12, 1e-12
+    return lambda: solver.solve(c.u)
+
+
+def bare_ksp(c, raising):
+    problem = linear_problem(c, raising, ksp_initial_guess_nonzero=True)
+    A, b, solve = problem.A, problem.b, problem.solver.solve
+
+    def assemble_and_solve():
+        A.zeroEntries()
+        petsc.assemble_matrix(A, problem.a).assemble()
+        with b.localForm() as local:
+            local.set(0.0)
+        petsc.assemble_vector(b, problem.L)
+        b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        solve(*(b, c.u.x.petsc_vec))
+        c.u.x.scatter_forward()
+
+    return assemble_and_solve
+
+
+def bare_snes(c, raising):
+    problem = nonlinear_problem(c, raising)
+    snes, x = problem.solver, problem.x
+
+    def solve():
+        snes.solve(None, x)  # from the last member's solution
+        x.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        petsc.assign(x, problem.u)
+
+    return solve
+
+
+def with_assertion(c, _):
+    problem = nonlinear_problem(c, False)
+
+    def solve():
+        problem.solve()
+        assert problem.solver.getConvergedReason() > 0
+
+    return solve
+
+
+def followed_by_another(c, raising):
+    first, second = nonlinear_problem(c, raising), Diffusion()
+    other = linear_problem(second, raising)
+    return lambda: (first.solve(), first.solver.getConvergedReason(), other.solve())
+
+
+LINEAR = {
+    "LinearProblem": lambda c, raising: linear_problem(c, raising).solve,
+    "LU": lambda c, raising: linear_problem(c, raising, **scripts.LU).solve,
+    "KSP": bare_ksp,
+    "GAMG": lambda c, raising: linear_problem(c, raising, pc_type="gamg").solve,
+    "blocks": lambda c, raising: linear_problem(c, raising, pc_type="bjacobi").solve,
+}
+NONLINEAR = {
+    "NonlinearProblem": lambda c, raising: nonlinear_problem(c, raising).solve,
+    "made in the step": lambda c, raising: lambda: nonlinear_problem(c, raising).solve(),
+    "NewtonSolver": newton_solver,
+    "SNES": bare_snes,
+    "assertion": with_assertion,
+    "two solves": followed_by_another,
+}
+STARTS = np.array([-1.0, 1.0, 2.0, -2.0, -3.0, 1.5])
+
+
+def assert_only_negative_members_are_lost(model, law):
+    expected = np.ones((model.size, 1)) * law(np.where(STARTS > 0, STARTS, np.nan))
+    for _ in range(2):
+        last = run(model, STARTS, 1)
+        np.testing.assert_allclose(last, expected, rtol=1e-8, err_msg=model.why_failed)
+    assert "did not converge" in model.why_failed or "NaN" in model.why_failed
+    assert "dolfinx_enkf" not in map(sys.monitoring.get_tool, range(6))
+
+
+@pytest.mark.parametrize("raising", [True, False])
+@pytest.mark.parametrize("kind", [*LINEAR, *NONLINEAR])
+def test_a_solver_that_fails_loses_that_member_alone(kind, raising):
+    c = Diffusion()
+    model = c.model((LINEAR | NONLINEAR)[kind](c, raising))
+    assert_only_negative_members_are_lost(
+        model, lambda x: 2 * x if kind in LINEAR else np.log(2 * x)
+    )
+
+
+@pytest.mark.parametrize("raising", [True, False])
+@pytest.mark.parametrize("linear", [True, False])
+def test_so_does_a_constrained_one(linear, raising):
+    module = pytest.importorskip("dolfinx_mpc")
+    mpc = scripts.periodic_constraint(line())
+    c = Diffusion(mpc.function_space)
+    prefix = {"petsc_options_prefix": next(PREFIXES)}
+    if linear:
+        options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12}
+        options["ksp_error_if_not_converged"] = raising
+        problem = module.LinearProblem(c.a, c.L, mpc, u=c.u, petsc_options=options, **prefix)
+    else:
+        options = newton_options(raising)
+        problem = module.NonlinearProblem(c.F, c.u, mpc, J=c.J, petsc_options=options, **prefix)
+    model = c.model(problem.solve)
+    assert_only_negative_members_are_lost(model, lambda x: 2 * x if linear else np.log(2 * x))
+
+
+def test_a_step_may_make_up_for_a_failed_solve_or_mean_to_stop_early():
+    c = Diffusion()
+    short = {"pc_type": "none", "ksp_max_it": 1}
+    hasty, sure = linear_problem(c, False, **short), linear_problem(c, False)
+
+    def with_fallback():
+        hasty.solve()
+        if hasty.solver.getConvergedReason() < 0:
+            sure.solve()
+
+    np.testing.assert_allclose(run(c.model(with_fallback), [1.0], 2), 4.0)
+    with pytest.raises(
+        da.ConvergenceError, match=r"DIVERGED_MAX_IT.* ksp_convergence_test to skip"
+    ):
+        c.model(hasty.solve).advance(scripts.smooth(line()), 0.0, 1.0)
+    meant = linear_problem(c, False, ksp_convergence_test="skip", **short)
+    assert np.isfinite(run(c.model(meant.solve), [1.0], 2)).all()
+
+
+def test_a_mistake_in_the_step_is_no_failed_member():
+    with pytest.raises(KeyError):
+        run(Diffusion().model(lambda: {}["load"]), [1.0], 1)
+
+
+@pytest.mark.parametrize("gate", ["threshold", "branch", "form"])
+def test_a_parameter_that_acts_only_later_gets_no_warning(gate):
+    u, k, on = fem.Function(line()), *(fem.Constant(line().mesh, x) for x in (2.5, 0.0))
+    power = fem.form(on * k * dx(line().mesh))
+
+    def switched(t, dt):
+        on.value = float(t > 2)
+        u.x.array[:] += dt + WORLD.allreduce(fem.assemble_scalar(power))
+
+    step, expected = {
+        "threshold": (lambda t, dt: np.minimum(u.x.array + dt, k.value, out=u.x.array), 2.5),
+        "branch": (lambda t, dt: np.add(u.x.array, k.value if t > 2 else dt, out=u.x.array), 5.5),
+        "form": (switched, 6.5),
+    }[gate]
+    model = da.Model.from_solver(u, step, dt=1.0, parameters=[da.Parameter(k, name="k", std=0.1)])
+    np.testing.assert_allclose(model.advance(u, 0.0, 4.0).x.array, expected)
+
+
+@pytest.mark.parametrize(("held", "message"), [(0.0, "had no effect"), (1.0, "bilinear form")])
+def test_a_parameter_in_a_matrix_that_is_assembled_once_is_warned_of(held, message):
+    V = line()
+    u, w, v, k = (
+        fem.Function(V),
+        ufl.TrialFunction(V),
+        ufl.TestFunction(V),
+        fem.Constant(V.mesh, 1.0),
+    )
+    a, L = fem.form([(w * v + k * w.dx(0) * v.dx(0)) * dx, (u + 1) * v * dx])
+    bcs, ksp = [wall(held, V, scripts.west)], PETSc.KSP().create(WORLD)
+    A = petsc.assemble_matrix(a, bcs)
+    A.assemble()
+    ksp.setOperators(A)
+
+    def step(t, dt):
+        b = petsc.assemble_vector(L)
+        petsc.apply_lifting(b, [a], [bcs])
+        b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        petsc.set_bc(b, bcs)
+        ksp.solve(b, u.x.petsc_vec)
+
+    model = da.Model.from_solver(u, step, dt=1.0, parameters=[da.Parameter(k, name="k", std=0.1)])
+    with warns(UserWarning, f"'k' .*{message}.* assembled inside step"):
+        model.advance(u, 0.0, 2.0)
