@@ -1,8 +1,10 @@
 """A user's own step: what it keeps between calls, and how its solvers fail."""
 
 import functools
+import gc
 import itertools
 import sys
+import weakref
 from types import SimpleNamespace
 
 import basix.ufl
@@ -121,6 +123,17 @@ def test_history_that_no_name_leads_to_is_refused(members):
     model = da.Model.from_solver(u, step, dt=1.0)
     with pytest.raises(ValueError, match=r"two results from one state at time 17000000\d\d,"):
         list(model.steps(np.zeros((model.size, members)), 1.7e9 + np.arange(24)))
+
+
+def test_a_step_that_keeps_its_own_time_is_refused_when_that_first_matters():
+    u, clock = fem.Function(line()), SimpleNamespace(time=0.0)
+
+    def step(t, dt):
+        clock.time += dt
+        u.x.array[:] += dt + (clock.time > 60)
+
+    with pytest.raises(ValueError, match=r"changes clock\.time\. .* take the time from t"):
+        run(da.Model.from_solver(u, step, dt=1.0), np.arange(16.0), 100)
 
 
 def test_work_arrays_logs_and_caches_are_no_history_and_cost_few_steps():
@@ -279,6 +292,22 @@ def test_so_does_a_constrained_one(linear, raising):
         problem = module.NonlinearProblem(c.F, c.u, mpc, J=c.J, petsc_options=options, **prefix)
     model = c.model(problem.solve)
     assert_only_negative_members_are_lost(model, lambda x: 2 * x if linear else np.log(2 * x))
+
+
+def test_a_problem_that_has_failed_does_not_wait_for_the_garbage_collector():
+    c, made = Diffusion(), []
+
+    def solve():
+        problem = linear_problem(c, True)
+        made.append(weakref.ref(problem))
+        problem.solve()
+
+    gc.disable()
+    try:
+        run(c.model(solve), STARTS, 1)
+        assert made and not any(problem() for problem in made)
+    finally:
+        gc.enable()
 
 
 def test_a_step_may_make_up_for_a_failed_solve_or_mean_to_stop_early():

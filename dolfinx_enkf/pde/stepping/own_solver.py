@@ -132,12 +132,14 @@ class OwnSolver:
                 self._clock.set(end)
                 self._step(start, length)
         except Exception as error:
+            # No other name may hold the error. That cycle would leave the user's problem to the
+            # garbage collector, which runs its collective destructor at another time on each rank.
             failure = self._outcomes.failure(raised=True)
-            if not isinstance(cause := original(error), Exception):  # Ctrl-C in a callback
-                raise cause from None
+            if not isinstance(original(error), Exception):  # Ctrl-C in a callback
+                raise original(error) from None
             if failure is None and not isinstance(error, _FAILURES):
                 raise
-            raised = f"step raised {type(cause).__name__}: {str(cause).strip()}"
+            raised = f"step raised {type(original(error)).__name__}: {str(original(error)).strip()}"
             return result, raised if failure is None else f"in step, {failure}. Then {raised}"
         if (failure := self._outcomes.failure(raised=False)) is not None:
             return result, f"in step, {failure}"

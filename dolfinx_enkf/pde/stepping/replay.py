@@ -81,20 +81,21 @@ class Replay:
         """
         if not taken:
             return earlier
-        sample = taken[self._checks % len(taken)]
         self._unchecked += len(taken)
         new = [name for name in changed if name not in self._harmless]
         again = list(taken) if self._comm.allreduce(bool(new)) else []
-        earlier = earlier or sample
+        earlier = earlier or taken[0]
         if due := self._unchecked >= _PERIOD:
-            again.append(earlier)
+            again.append(earlier)  # the most calls lie between the first member's two tries
+        if len(taken) >= 2 * _PERIOD:
+            again.append(taken[self._checks % len(taken)])  # some members may not feel a history
         for one in again:
             self._check_repeats(take, one, [*new, *(name for name in changed if name not in new)])
         self._harmless += new
         if due:
             self._unchecked = 0
             self._checks += 1
-        self._check_inputs(take, sample)
+        self._check_inputs(take, taken[0])
         return None if due else earlier
 
     def _check_repeats(self, take: Take, one: Taken, suspects: Sequence[str]) -> None:
