@@ -68,3 +68,34 @@ def test_the_fit_to_a_coarse_mesh_is_as_good_for_a_tiny_field():
     fitted = da.CoarseMesh(coarse).transfer(fine).down(state_of(fine, planes))
     errors = (fitted - state_of(coarse, planes)).reshape(-1, 2) / [1e-12, 1e12]
     assert MPI.COMM_WORLD.allreduce(np.abs(errors).max(), MPI.MAX) < 1e-8
+
+
+def stokes_step(speed, pressure, place, options):
+    """Return a step of a flow whose velocity and pressure have the given sizes, in those units."""
+    square = box("triangle", 5, place)
+    P2 = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
+    W = fem.functionspace(
+        square, basix.ufl.mixed_element([P2, basix.ufl.element("Lagrange", "triangle", 1)])
+    )
+    w, w_t = fem.Function(W), fem.Function(W)
+    (u, p), (u_t, _), (v, q) = ufl.split(w), ufl.split(w_t), ufl.TestFunctions(W)
+    side = PLACES[place][0]
+    viscosity, push = (
+        fem.Constant(square, side**2 / 20),
+        fem.Constant(square, side * speed / pressure),
+    )
+    F = ufl.dot(u_t, v) + viscosity * ufl.inner(ufl.grad(u), ufl.grad(v))
+    F += q * ufl.div(u) - push * p * ufl.div(v)
+    model = da.Model(F * ufl.dx, w, w_t, dt=0.1, petsc_options=options)
+    w.sub(0).interpolate(lambda x: speed * np.sin(3 * unplaced(x, place)[:2] ** 2))
+    end = model.advance(w, 0.0, 0.1)
+    return np.concatenate(
+        [end.sub(k).collapse().x.array / x for k, x in enumerate([speed, pressure])]
+    )
+
+
+@pytest.mark.parametrize("options", [None, {"pc_type": "lu"}], ids=["own", "petsc"])
+@pytest.mark.parametrize(("speed", "place"), [(1e-12, "10,000 km")])
+def test_a_saddle_point_is_solved_in_any_units(speed, place, options):
+    expected = stokes_step(1.0, 1.0, "plain", None)
+    np.testing.assert_allclose(stokes_step(speed, 1 / speed, place, options), expected, atol=1e-8)

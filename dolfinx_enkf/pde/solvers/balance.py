@@ -1,7 +1,8 @@
-"""Take the units out of a matrix that couples several fields, before PETSc iterates on it.
+"""Take the units out of a matrix that couples several fields, before it is solved.
 
 A Krylov method judges all fields by one norm, and multigrid adds up their equations. Neither has a
-meaning while one field is a mole fraction and another a temperature.
+meaning while one field is a mole fraction and another a temperature. Nor can scaling row by row
+take the units out of a saddle point, whose first block may stay as small as it likes.
 """
 
 from collections.abc import Callable
@@ -15,15 +16,16 @@ from scipy.sparse.csgraph import shortest_path
 from dolfinx_enkf.parallel import Array, Halo, Indices, total
 from dolfinx_enkf.pde.kernels import blocks
 
+_PIVOT_WEIGHT = 1e3  # any large number makes the fit meet the pivots first
+
 
 class Balanced:
     """A matrix in block triangular form, with diagonal blocks that are the same in any units.
 
-    A *system* is a set of fields that all act on each other. Within one, each field's equations
-    and unknowns are scaled to bring the blocks between fields nearest to size one, by least squares
-    in their logarithms (Curtis and Reid's method). A symmetric matrix stays symmetric. The matrix
-    cannot tell how the units of two systems compare, so a system is solved after those that act on
-    it, and is measured against its own right-hand side. All calls are collective.
+    A *system* is a set of fields that all act on each other. Each is scaled by
+    :func:`field_scales`, which keeps a symmetric matrix symmetric. The matrix cannot tell how the
+    units of two systems compare, so a system is solved after those that act on it, and is measured
+    against its own right-hand side. All calls are collective.
 
     Args:
         matrix: A local matrix.
@@ -33,6 +35,7 @@ class Balanced:
 
     Attributes:
         diagonal: The scaled local matrix, without the entries between systems.
+        columns: The factor on each owned unknown of that matrix that gives it back its unit.
         block_size: The number of fields, if their rows take turns as a vector's components do.
     """
 
@@ -44,27 +47,22 @@ class Balanced:
         owned = np.zeros(halo.owned, np.int64) if fields is None else fields[: halo.owned]
         column = np.pad(owned.astype(float), (0, halo.size - halo.owned))[:, None]
         fields = halo.forward(column)[:, 0].astype(np.int64)
-        count = comm.allreduce(int(owned.max(initial=0)), MPI.MAX) + 1
+        matrix = blocks.scaled(matrix, free, free)
+        sizes, counts = block_sizes(matrix, free, fields, halo.owned, comm)
+        count = len(sizes)
         in_turn = np.array_equal(owned, np.tile(np.arange(count), halo.owned // count))
         self.block_size = count if comm.allreduce(in_turn, MPI.LAND) else 1
 
-        matrix = blocks.scaled(matrix, free, free)
-        pairs = np.repeat(count * fields, np.diff(matrix.indptr)) + fields[matrix.indices]
-        sums = total(comm, np.bincount(pairs, np.abs(matrix.data), count**2))
-        if not np.isfinite(sums).all():
-            raise np.linalg.LinAlgError("the matrix holds NaN or infinite entries")
-        roots = np.sqrt(total(comm, np.bincount(owned, free[: halo.owned], count)).clip(1))
-        sizes = sums.reshape(count, count) / np.outer(roots, roots)
         depends = np.isfinite(shortest_path(sparse.csr_array(sizes > 0)))
         mutual = depends & depends.T
-        rows, columns = comm.bcast(_scales(sizes * mutual))[:, fields]
-        self._rows, self._columns = rows[: halo.owned, None], columns[: halo.owned, None]
+        rows, columns = comm.bcast(field_scales(sizes * mutual, counts))[:, fields]
+        self._rows, self.columns = rows[: halo.owned, None], columns[: halo.owned, None]
         self._systems = mutual.argmax(axis=1)[owned]
         self._count = count
         stages = _stages(depends & ~mutual)
         self._stages = [(stages[owned] == stage)[:, None] for stage in range(stages.max() + 1)]
 
-        within = mutual.ravel()[pairs]
+        within = mutual[np.repeat(fields, np.diff(matrix.indptr)), fields[matrix.indices]]
         self._between = matrix.copy()
         self._between.data[within] = 0.0
         self._between.eliminate_zeros()
@@ -84,16 +82,53 @@ class Balanced:
             if peaks.any():
                 sizes = peaks[self._systems]
                 found = inverse(scaled / np.where(sizes > 0, sizes, 1.0))
-                solution[: halo.owned] += self._columns * sizes * found
+                solution[: halo.owned] += self.columns * sizes * found
         return solution[: halo.owned]
 
 
-def _scales(sizes: Array) -> Array:
-    """Return the scales of the rows, and of the columns, that bring entries nearest to one."""
-    i, j = np.nonzero(sizes)
+def block_sizes(
+    matrix: sparse.csr_array, free: np.ndarray, fields: Indices, owned: int, comm: MPI.Intracomm
+) -> tuple[Array, Array]:
+    """Return the size of each block between two fields, and how many free rows each field has.
+
+    Args:
+        matrix: A local matrix that is zero outside ``free``.
+        free: The rows and columns that count.
+        fields: The field of each local row.
+        owned: How many of the rows this rank owns.
+        comm: The ranks that share the matrix.
+
+    Raises:
+        numpy.linalg.LinAlgError: If the matrix is not finite.
+    """
+    count = comm.allreduce(int(fields.max(initial=0)), MPI.MAX) + 1
+    pairs = np.repeat(count * fields, np.diff(matrix.indptr)) + fields[matrix.indices]
+    sums = total(comm, np.bincount(pairs, np.abs(matrix.data), count**2))
+    if not np.isfinite(sums).all():
+        raise np.linalg.LinAlgError("the matrix holds NaN or infinite entries")
+    rows = total(comm, np.bincount(fields[:owned], free[:owned], count))
+    return sums.reshape(count, count) / np.sqrt(np.outer(rows, rows).clip(1)), rows
+
+
+def field_scales(sizes: Array, rows: Array) -> Array:
+    """Return a scale for each field's equations, and one for its unknowns, given `block_sizes`.
+
+    They bring the pivots of a block elimination to size one, and the blocks between fields as near
+    to it as they can, by least squares in the logarithms (Curtis and Reid's method). The field with
+    most rows is eliminated first, since in a saddle point the others cannot determine it.
+    """
+    schur = sizes.copy()
+    targets = sizes.copy()
+    waiting = np.argsort(-rows, kind="stable").tolist()
+    while ready := [k for k in waiting if schur[k, k] > 0]:
+        waiting.remove(k := ready[0])
+        targets[k, k] = schur[k, k]
+        schur = np.maximum(schur, np.outer(schur[:, k] / schur[k, k], schur[k]))
+    i, j = np.nonzero(targets)
+    weights = np.where(i == j, _PIVOT_WEIGHT, 1.0)
     identity = np.eye(len(sizes))
-    logarithms = np.linalg.lstsq(np.hstack([identity[i], identity[j]]), np.log(sizes[i, j]))[0]
-    return np.exp(-logarithms).reshape(2, -1)
+    equations = weights[:, None] * np.hstack([identity[i], identity[j]])
+    return np.exp(-np.linalg.lstsq(equations, weights * np.log(targets[i, j]))[0]).reshape(2, -1)
 
 
 def _stages(waits: np.ndarray) -> Indices:

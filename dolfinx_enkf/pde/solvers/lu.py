@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 
 from dolfinx_enkf.parallel import Array, Indices
 from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.solvers.balance import block_sizes, field_scales
 
 # A preconditioner may lose all but this share of an error in one application, for speed.
 _ROUGH_ERROR = 2e-4
@@ -44,7 +45,7 @@ class BlockLU:
         order: Indices | None = None,
     ) -> None:
         matrix = blocks.scaled(matrix, free, free)
-        factors = Factors(matrix, free, order)
+        factors = Factors(matrix, free, order, fields)
         self._rows = factors.rows
         self._columns = factors.columns
         self.order = factors.order
@@ -114,6 +115,7 @@ class Factors:
         matrix: The matrix.
         free: The rows and columns that count.
         order: From an earlier matrix with about the same pattern, to save finding one.
+        fields: The field of each row, by default one for all.
 
     Attributes:
         rows: The scale of each row, which is zero outside ``free``; and ``columns`` likewise.
@@ -124,11 +126,15 @@ class Factors:
     """
 
     def __init__(
-        self, matrix: sparse.csr_array, free: np.ndarray, order: Indices | None = None
+        self,
+        matrix: sparse.csr_array,
+        free: np.ndarray,
+        order: Indices | None = None,
+        fields: Indices | None = None,
     ) -> None:
         if not np.isfinite(matrix.data).all():
             raise np.linalg.LinAlgError("the matrix holds NaN or infinite entries")
-        self.rows, self.columns = _equilibrate(matrix, free)
+        self.rows, self.columns = _equilibrate(matrix, free, fields)
         system = blocks.scaled(matrix, self.rows, self.columns) + sparse.diags_array(1.0 - free)
         self.order = order = _dissection(system) if order is None else order
         try:
@@ -186,11 +192,15 @@ def _units(scales: Array, free: np.ndarray, fields: Indices | None) -> Array:
     return np.exp(logarithms / np.bincount(fields, free).clip(1))[fields]
 
 
-def _equilibrate(matrix: sparse.csr_array, free: np.ndarray) -> tuple[Array, Array]:
+def _equilibrate(
+    matrix: sparse.csr_array, free: np.ndarray, fields: Indices | None
+) -> tuple[Array, Array]:
     """Return row and column scales that bring the largest entries near one (Ruiz's method)."""
     size = len(free)
-    rows = np.ones(size)
-    columns = np.ones(size)
+    rows, columns = np.ones((2, size))
+    if fields is not None and fields.any():
+        sizes = block_sizes(matrix, free, fields, size, MPI.COMM_SELF)
+        rows, columns = np.ascontiguousarray(field_scales(*sizes)[:, fields])
     i = np.repeat(np.arange(size), np.diff(matrix.indptr))
     j = matrix.indices
     for _ in range(3):

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from dolfinx_enkf.parallel import Array, Halo, Indices, total
 from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.solvers.balance import Balanced
 from dolfinx_enkf.pde.solvers.linear import BlockSolve
 
 _SHIFT = 1e-14  # added to the scaled diagonal, so that the factorisation cannot break down
@@ -28,15 +29,19 @@ def may_be_singular(
     return bool(halo.comm.allreduce(not (sums[:, 1] <= _SUSPECT * sums[:, 0]).all()))
 
 
-def null_vector(matrix: sparse.csr_array, halo: Halo, free: np.ndarray) -> Array | None:
+def null_vector(
+    matrix: sparse.csr_array, halo: Halo, free: np.ndarray, fields: Indices | None = None
+) -> Array | None:
     """Return the owned rows of a vector that the matrix all but annihilates, if there is one.
 
     Args:
         matrix: A finite local matrix.
         halo: The ghosts of its rows and columns.
         free: The rows and columns that count.
+        fields: The field of each row, by default one for all.
     """
-    matrix = blocks.scaled(matrix, free, free)
+    balanced = Balanced(matrix, halo, free, fields)
+    matrix = balanced.diagonal
     rows, columns = _scales(matrix, halo)
     own = np.arange(halo.size) < halo.owned
     shifted = blocks.scaled(matrix, rows, columns) + sparse.diags_array(_SHIFT * own)
@@ -49,7 +54,9 @@ def null_vector(matrix: sparse.csr_array, halo: Halo, free: np.ndarray) -> Array
         vector = solve(blocks.padded(vector * own[:, None]), None, 1)[:, :1]
         growth = float(np.sqrt(total(halo.comm, np.sum(vector[own] ** 2))))
         vector = vector / (growth or 1.0)
-    return None if growth < _SINGULAR else np.nan_to_num(vector[own, 0] * columns[own])
+    if growth < _SINGULAR:
+        return None
+    return np.nan_to_num(vector[own, 0] * columns[own] * balanced.columns[:, 0])
 
 
 def why_singular(
@@ -68,7 +75,7 @@ def why_singular(
             f"them some of field {field}. Look for a coefficient that is zero, or for terms that "
             "cover only part of the mesh"
         )
-    if (vector := null_vector(matrix, halo, free)) is None:
+    if (vector := null_vector(matrix, halo, free, field_of_row)) is None:
         return None
     peaks = np.abs(vector)
     here = peaks.max(initial=0.0), int(fields[peaks.argmax()]) if len(peaks) else 0
