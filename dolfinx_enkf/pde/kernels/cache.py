@@ -5,6 +5,7 @@ NFS a process on another machine that has loaded it would lose its pages. Locks 
 from doing the same work, so nothing depends on whether they reach other machines.
 """
 
+import atexit
 import fcntl
 import functools
 import os
@@ -77,4 +78,6 @@ def _scratch() -> tempfile.TemporaryDirectory[str]:
     """Choose the system's temporary folder, unless no code can be loaded from there."""
     forbidden = os.statvfs(tempfile.gettempdir()).f_flag & getattr(os, "ST_NOEXEC", 0)
     parent = _shared() if forbidden and os.access(_shared(), os.W_OK) else None
-    return tempfile.TemporaryDirectory(prefix="dolfinx_enkf_", dir=parent)
+    folder = tempfile.TemporaryDirectory(prefix="dolfinx_enkf_", dir=parent)
+    atexit.register(folder.cleanup)  # Python warns if it has to remove the folder itself
+    return folder
