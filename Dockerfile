@@ -6,7 +6,7 @@
 ARG BASE=ghcr.io/fenics/dolfinx/dolfinx:v0.11.0
 FROM ${BASE}
 
-# Apptainer runs the image as whoever starts it, so the package lies where everyone can read it.
+# Apptainer ignores USER and WORKDIR, so the package lies at a fixed path that everyone can read.
 WORKDIR /opt/dolfinx_enkf
 COPY . .
 
