@@ -153,8 +153,8 @@ def test_history_is_told_from_data_by_its_weight(step, unit):
 
 
 def test_history_is_told_from_data_by_its_name():
-    (u, u_n, f, f_n, q_n, g_old), v = functions(line(), 6), ufl.TestFunction(line())
-    F = (u - u_n - f - f_n - g_old) * v * dx + q_n * v * ufl.ds
+    (u, u_n, f, f_old, v_n, D_n, T_cold, g_old), v = functions(line(), 8), ufl.TestFunction(line())
+    F = (u - u_n - f - f_old - D_n * T_cold - g_old) * v * dx + v_n * v * ufl.ds
     da.Model.from_step(F, u, u_n, dt=0.1, fast=False, update=lambda t: g_old.x.array.fill(t))
     with warns(UserWarning, "F holds g_old, which seems to be history"):
         da.Model.from_step(F, u, u_n, dt=0.1, fast=False)

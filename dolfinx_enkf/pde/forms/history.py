@@ -23,7 +23,10 @@ from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.problem import Problem
 from dolfinx_enkf.pde.stepping.reach import Reach, array_of
 
-_EARLIER = re.compile(r"(.+?)(?:_?(?:old|prev|previous)|_last|_n+|_nm?\d)|(?:old|prev|last)_(.+)")
+# A plain _n counts only for a displacement and its rates, as it also means normal, or electrons.
+_EARLIER = re.compile(
+    r"(.+)_(?:old|prev|previous|last|nn+|nm\d)|(?:old|prev|previous)_(.+)|([uva])(?:old|_n\d?)"
+)
 _SHIFT = 1e-4  # of the state's size, by which a function is moved to measure its weight
 _MATCH = 0.05  # by which a weight may miss a scheme's, because of reactions and damping
 
@@ -125,7 +128,7 @@ def _by_name(
 ) -> list[fem.Function]:
     """Return the functions in the cell integrals that are named as earlier values.
 
-    Data such as ``f_old`` beside ``f`` are not history, and neither is a normal flux ``q_n``.
+    Data such as ``f_old`` beside ``f`` are not history, and neither is a normal velocity ``v_n``.
     """
     every = {name.rpartition(".")[2] for own in names.values() for name in own}
     inside = ufl.Form(problem.residual.form.integrals_by_type("cell")).coefficients()
@@ -134,7 +137,7 @@ def _by_name(
         match = _EARLIER.fullmatch(name.rpartition(".")[2])
         if match is None:
             return False
-        stem = match[1] or match[2]
+        stem = match[1] or match[2] or match[3]
         return every.isdisjoint(stem + end for end in ("", "_new", "_next", "_np1"))
 
     return [x for x in fixed if _is_among(x, inside) and any(map(is_earlier, names[id(x)]))]
