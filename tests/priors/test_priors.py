@@ -163,7 +163,7 @@ def test_parameters_draw_from_their_own_priors():
     )
     assert not prior.deviations(generators(2))[rate.start :].any()
     noise = ParameterNoise(model)
-    block = noise.add(np.zeros((model.size, 500)), generators(500), noise.stds)
+    block = noise.add(np.zeros((model.size, 500)), generators(500), list(noise.stds))
     assert not block[model.state_rows].any()
     np.testing.assert_allclose(block[rate].std(axis=1), 0.5, rtol=0.1)
     np.testing.assert_allclose(block[k].std(axis=1), 0.3, rtol=0.6)
