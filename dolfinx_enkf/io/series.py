@@ -156,6 +156,5 @@ def joined(parts: Sequence[Observations], duplicates: str) -> Observations:
 
     whole = merged(rows.index.to_numpy(), files, 0 * files, rows.to_numpy(), duplicates, clash)
     times = np.array(whole.index.get_level_values(0), float)
-    note = f"joined: {len(parts)} layouts, with {len(rows) - len(times)} rows repeated"
     values = np.array(whole, float, order="C")
-    return replace(parts[0], names=names, times=times, values=values, notes=(*parts[0].notes, note))
+    return replace(parts[0], names=names, times=times, values=values)

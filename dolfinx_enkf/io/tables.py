@@ -12,7 +12,12 @@ from numpy.typing import NDArray
 from dolfinx_enkf.io.readers.columns import check_parts, check_unnamed, find_time, named_time
 from dolfinx_enkf.io.readers.layout import is_datum
 from dolfinx_enkf.io.readers.quantities import decimal_mark, is_blank, read_numbers, to_number
-from dolfinx_enkf.io.readers.readings import is_reading, refuse_stations, repeats_time, sensor_codes
+from dolfinx_enkf.io.readers.readings import (
+    copies_of_time,
+    is_reading,
+    refuse_stations,
+    sensor_codes,
+)
 from dolfinx_enkf.io.readers.table import (
     Column,
     Table,
@@ -22,7 +27,7 @@ from dolfinx_enkf.io.readers.table import (
     search,
     stacked,
 )
-from dolfinx_enkf.io.readers.times import Clock, Origin
+from dolfinx_enkf.io.readers.times import Clock, Origin, Times
 from dolfinx_enkf.io.readers.timezones import zone_columns, zone_note
 from dolfinx_enkf.io.series import Observations, joined, merged
 from dolfinx_enkf.names import fold, label, listing
@@ -110,22 +115,8 @@ class Reader:
         loaded = [(_with_even_times(table), spread) for table, spread in loaded]
         if len(loaded) == 1:
             return self._record(*loaded[0])
-        counts = {" ".join(table.stated("counted in")) for table, _ in loaded} - {""}
-        if self.time_format == "number" and len(counts) > 1:
-            raise ValueError(
-                f"the files count their times differently, as {listing(sorted(counts))}. "
-                "Join them with xarray, and pass the result."
-            )
+        self._check_files([table for table, _ in loaded])
         widest = max((table.names for table, _ in loaded), key=len)
-        if not self.sensor:  # a name that no file has is reported with the names that they have
-            every = list(dict.fromkeys(name for table, _ in loaded for name in table.names))
-            lacking = zip(self.columns, search(self.columns, every), strict=True)
-            match(
-                [x for x, at in lacking if isinstance(x, str) and not at],
-                every,
-                "the record",
-                "column",
-            )
         loaded = [(_widened(table, widest), spread) for table, spread in loaded]
         parts = []
         for (spread, *_), group in groupby(loaded, _layout):
@@ -139,11 +130,25 @@ class Reader:
             for table, spread, record in parts
         ]
         whole = records[0] if len(records) == 1 else joined(records, self.duplicates)
+        whole = replace(whole, notes=(*whole.notes, f"joined: {len(loaded)} files"))
         if not (self.columns and all(isinstance(name, str) for name in self.columns)):
             return whole
         order = match(self.columns, whole.names, "the record", "sensor")
         names = tuple(whole.names[k] for k in order)
         return replace(whole, names=names, values=whole.values.take(order, axis=1))
+
+    def _check_files(self, tables: Sequence[Table]) -> None:
+        """Refuse stored times that count from different dates, and a column that no file has."""
+        counts = {" ".join(table.stated("counted in")) for table in tables} - {""}
+        if self.time_format == "number" and len(counts) > 1:
+            raise ValueError(
+                f"the files count their times differently, as {listing(sorted(counts))}. "
+                "Join them with xarray, and pass the result."
+            )
+        every = list(dict.fromkeys(name for table in tables for name in table.names))
+        for name, found in zip(self.columns, search(self.columns, every), strict=True):
+            if isinstance(name, str) and not (found or self.sensor):
+                match([name], every, "the record", "column")
 
     def _parts(self, tables: list[Table], spread: bool) -> list[tuple[Table, bool, Observations]]:
         """Read files of one layout together, or each alone if their times need that."""
@@ -166,56 +171,35 @@ class Reader:
             raise ValueError(
                 "value= needs sensor=, the column of names. To pick sensors use columns=."
             )
-        sensors, names = np.zeros(len(table.cells), int), table.labels
         if not named:
             chosen, readings = self._picked(table, table.names, "column", known)
-        if given := table.find(self.time):
-            parts = named_time(table, given)
-        else:
-            parts = (
-                {"date": 0}
-                if spread and len(table.names) > 2
-                else find_time(table, {*named, *readings})
-            )
+        parts = self._time_parts(table, {*named, *readings}, spread)
         clock = list(parts.values())
-        if len(clock) < len(given):
-            raise ValueError("time= names too many columns.")
         taken = {*clock, *named, *readings, *zone_columns(table, clock)}
-        others = [c for c in range(len(names)) if c not in taken]
-        guessed = not readings and (named or not self.columns)
+        others = [c for c in range(len(table.names)) if c not in taken]
+        guessed = not readings and bool(named or not self.columns)
         if guessed:
             words = {label(item).casefold() for item in self.missing}
-            sure = {c for c in others if spread or fold(names[c]) in (known or ())}
+            sure = {c for c in others if spread or fold(table.labels[c]) in (known or ())}
             readings = [c for c in others if c in sure or is_reading(table, c, clock[0], words)]
         if not (named or spread):
             refuse_stations(table, {*clock} if guessed else taken)
 
         table = _without_remarks(table, clock, readings)
-        sensors = sensors[: len(table.cells)]
-        if named:
-            sensors, names = sensor_codes(table, named[0])
-        if not (given or spread):
-            if len(clock) == 1:
-                check_unnamed(table, clock[0], others, sensors)
+        sensors, names = (
+            sensor_codes(table, named[0])
+            if named
+            else (np.zeros(len(table.cells), int), table.labels)
+        )
+        if not (self.time or spread):
+            check_unnamed(table, clock, others, sensors)
             check_parts(table, clock, others, sensors, chosen=not guessed)
         decimal = decimal_mark(table, clock + readings, self.decimal)
-        how = decimal, self.unit, self.origin, self.timezone, self.dayfirst, self.time_format
-        times, origin, unit, local = Clock(table, parts, sensors, *how).read()
-        where = listing([table.labels[c] for c in clock])
-        if not (given or named) and len(times) > 2 and np.ptp(times) == 0 and origin is None:
-            raise ValueError(
-                f"{table.source}: {where} never changes. Name the time column with time=."
-            )
-        shown = " ".join(label(table.cells.iat[0, c]) for c in clock)
-        first = Observations((), times[:1], np.zeros((1, 0)), origin, unit).moment(times[0])
-        table.notes.append(f"time: {where}, where {shown!r} was read as {first}")
-
+        read = self._times(table, parts, sensors, decimal)
+        times, origin, unit, _ = read
         if guessed:
-            dated: set[int] = set()
-            for c in readings:
-                if c not in sure and repeats_time(table, c, times, local, c - 1 in dated):
-                    dated.add(c)
-            readings = [c for c in readings if c not in dated]
+            copies = copies_of_time(table, [c for c in readings if c not in sure], read)
+            readings = [c for c in readings if c not in copies]
             if left := [table.labels[c] for c in sorted({*others} - {*readings})]:
                 table.notes.append(f"dropped: the columns {listing(left)}, which hold no readings")
             if not readings or (named and len(readings) > 1):
@@ -223,6 +207,7 @@ class Reader:
                     f"{table.source}: name the readings with {'value=' if named else 'columns='}. "
                     f"It has: {listing(table.labels)}."
                 )
+
         picked = readings
         if named:
             chosen, picked = self._picked(table, names, "sensor", known)
@@ -243,6 +228,29 @@ class Reader:
         values = np.array(rows, float, order="C")
         notes = (f"source: {table.source}", *table.notes)
         return Observations(labels, np.array(rows.index, float), values, origin, unit, notes)
+
+    def _time_parts(self, table: Table, taken: Collection[int], spread: bool) -> dict[str, int]:
+        """The columns of the time, by the parts that they hold."""
+        if not (given := table.find(self.time)):
+            return {"date": 0} if spread else find_time(table, taken)
+        if len(parts := named_time(table, given)) < len(given):
+            raise ValueError("time= names too many columns.")
+        return parts
+
+    def _times(self, table: Table, parts: dict[str, int], sensors: NDArray, decimal: str) -> Times:
+        """The time of each row. How the first was read goes into the table's notes."""
+        how = decimal, self.unit, self.origin, self.timezone, self.dayfirst, self.time_format
+        times, origin, unit, _ = read = Clock(table, parts, sensors, *how).read()
+        where = listing([table.labels[c] for c in parts.values()])
+        fixed = len(times) > 2 and np.ptp(times) == 0 and origin is None
+        if fixed and not (self.time or self.sensor):
+            raise ValueError(
+                f"{table.source}: {where} never changes. Name the time column with time=."
+            )
+        shown = " ".join(label(table.cells.iat[0, c]) for c in parts.values())
+        first = Observations((), times[:1], np.zeros((1, 0)), origin, unit).moment(times[0])
+        table.notes.append(f"time: {where}, where {shown!r} was read as {first}")
+        return read
 
     def _picked(
         self, table: Table, names: Sequence[str], kind: str, known: Collection[str] | None

@@ -135,6 +135,26 @@ FILES = {
         "X_Value\tV0\tV1\tComment\n" + rows("{s}\t{a}\t{b}"),
         ("V0", "V1"), None, {},
     ),
+    "Fluent": (
+        '"report"\n"Time Step" "p etc.."\n("Time Step" "p" "q" "flow-time")\n'
+        + rows("{n} {a} {b} {s}"),
+        ("p", "q"), None, {},
+    ),
+    "a remark": ("* Logger data\n" + rows("{s} {a} {b}"), ("1", "2"), None, {}),
+    "a list": (
+        "# Column 1 time\n# Column 2 level\n# Column 3 salt\n" + rows("{s} {a} {b}"),
+        ("1", "2"), None, {},
+    ),
+    "a key": ("Channel 1: Level\n" + rows("{s} {a} {b}"), ("1", "2"), None, {}),
+    "elapsed first": (
+        "Elapsed,Date,Time,a,b\n" + rows("{s},{t:%Y-%m-%d,%H:%M},{a},{b}"),
+        ("a", "b"), None, {},
+    ),
+    "unnamed parts": (rows("{t},{t:%Y,%m,%d},{a},{b}"), ("4", "5"), None, {}),
+    "seconds apart": (
+        "Year,DOY,Hour/Minute,Seconds,a,b\n" + rows("{t:%Y,%j,%-H%M},0,{a},{b}"),
+        ("a", "b"), None, {"time": [0, 1, 2, 3]},
+    ),
     "R": (
         '"time" "a" "b"\n' + rows('"{n}" {s} {a} {b}'),
         ("a", "b"), None, {"header": ["", "time", "a", "b"]},

@@ -55,7 +55,7 @@ def test_real_layouts(save, maker):
         ("Year,DOY,LST,p,q\n" + rows("{t:%Y,%j,%-H%M},{a},{b}"), "time", 0),
         (FILES["NOAA reference network"][0], "time", 0),
         ("Site,Upper field\n" + rows("{s},{a},{b}"), "skip", 0),
-        ("# Time step 600\n" + rows("{s} {a} {b}"), "skip", 0),
+        ("# Upper field east\n# checked by us in spring\n" + rows("{s} {a} {b}"), "skip", 0),
     ],
 )
 @pytest.mark.parametrize("duplicates", ["error", "mean"])
@@ -75,6 +75,8 @@ def test_following_the_advice_gives_the_record(save, text, argument, choice, dup
         ("Month,Day,Hour,a\n1,1,23,1.5\n1,2,0,2.5\n", {}, "'Day' may be a part"),
         ("date,h,a\n2024-01-01,12,1\n2024-01-02,13,2\n", {}, "the hour or a reading"),
         ("Year,DOY,MST,a\n2024,75,0,1\n2024,75,1,2\n", {}, "time_format="),
+        (rows("{t:%Y %m %d %H %M} {a}"), {"duplicates": "mean"}, "looks like a year"),
+        ("20240314 0800 1.5\n20240315 0900 1.6\n", {}, r"time=\[0, 1\]"),
         ("t,id,a\n0,1,5\n1,2,6\n2,1,7\n3,2,8\n", {}, "sensor='id'"),
         ("t,a,b\n0,<0.5,1\n1,<0.5,2\n", {}, "line 2.*'<0.5'"),
         ("2023-05-1x,1.5,2.5\n2023-05-18,2,3\n", {}, "line 1.*not a date"),
@@ -94,6 +96,9 @@ def test_refusals(save, text, options, message):
         ("date,mm,min,LST\n2024-01-01,0,1,300\n2024-01-02,0,3,301\n", ("mm", "min", "LST")),
         ("date,Tz,runtime\n2024-01-01,1.5,3\n2024-01-02,2.5,11\n", ("Tz", "runtime")),
         ("time_s,time_min,a\n0,0,1\n60,1,3\n120,2,9\n", ("a",)),
+        ("t,dT,mm,altimeter\n0,10,20,30\n1,11,21,31\n2,12,22,32\n", ("dT", "mm", "altimeter")),
+        ("# time 10 air\n[s] degC ppm\n0 1 2\n1 3 5\n", ("10", "air")),
+        ("# Time step 0.1\n0 1 2\n1 3 5\n", ("1", "2")),
         ("No,date,a\n7,2024-01-01,1\n", ("a",)),
     ],
 )

@@ -37,7 +37,7 @@ COUNTER = re.compile(
     r"|(sample|line|frame|step|reading|measurement|obs|logger|device|entry|data)"
     r"(#|no\.?|nr\.?|num(ber)?|id|index)"
 )
-MAYBE_COUNTER = re.compile(rf"{NUMBER}|n|sample|line|frame|step|iter(ation)?")
+MAYBE_COUNTER = re.compile(rf"{NUMBER}|n|sample|line|frame|step|iter(ation)?|ensemble|burst|packet")
 _EPOCH = 1e8  # the least count of seconds that is likely to be a date
 
 
@@ -130,15 +130,18 @@ def find_time(table: Table, taken: Collection[int]) -> dict[str, int]:
     """Return the time's columns by their parts. A date counts for more than a number beside it."""
     free = [column for column in range(len(table.names)) if column not in taken] or [0]
     first = free[0]
-    dated = [c for c in free[:50] if holds(is_date, table, c)]
+    top = table.cells.iloc[0].tolist()
+    dated = [c for c in free if (c < 50 or is_date(label(top[c]))) and holds(is_date, table, c)]
     dated = [c for c in dated if c == first or table.cells[c].nunique() > 1] or dated
     if not dated and (parts := time_parts(table, free, None)):
         return parts
     values = numbers(table, first)
-    elapsed = names_time(table.names[first]) and holds(is_number, table, first)
+    numeric = names_time(table.names[first]) and holds(is_number, table, first)
     part = {"year", "month", "day", "yearday"} & {*parts_named(table.stems[first])}
     idle = len(values) > 1 and (counts_rows(values) or not np.diff(values).any())
-    if not dated or (elapsed and dated[0] != first and not (idle or part)):
+    if not dated or (
+        numeric and dated[0] != first and not (idle or part or "elapsed" in table.stems[first])
+    ):
         named = [c for c in free[:50] if holds(dates.is_clock, table, c)]
         named += [c for c in free if names_time(table.names[c])]
         named = [c for c in named if c == first or not re.fullmatch("t|days?", table.stems[c])]
@@ -190,10 +193,11 @@ def check_parts(
             hourly = days and not chosen and name in ("hour", "time")
             longer = wraps and not sensors.any() and name in ("day", "doy", "month", "year")
             claims = claims or ((hourly or longer) and cells.nunique() > 1)
-        elif days and column == max(time) + 1 and len(others) > 1 and again.sum() > 2:
+        elif days and column == max(time) + 1 and len(others) > 1:
             rest = numbers(table, column)
             clock = (rest % 1 == 0) & (rest % 100 < 60) & (rest <= 240000)
-            claims = clock.all() and (np.diff(rest, prepend=0)[again] > 0).all()
+            rises = again.sum() > 2 and (np.diff(rest, prepend=0)[again] > 0).all()
+            claims = clock.all() and (rises or holds(re.compile(r"0\d{3}").match, table, column))
         else:
             continue
         if claims:
@@ -211,16 +215,33 @@ def _is_even(values: NDArray[np.float64]) -> bool:
     return bool((steps > 0).all() and np.mean(equal) > 0.8)
 
 
-def check_unnamed(table: Table, time: int, others: Sequence[int], sensors: NDArray) -> None:
+def check_unnamed(
+    table: Table, clock: Sequence[int], others: Sequence[int], sensors: NDArray
+) -> None:
     """Refuse numbers that were taken for the time only because they come first.
 
     They must be in order, and none of the ``others`` may look more like a clock.
     """
-    name = table.stems[time]
-    if names_time(name) or not holds(is_number, table, time) or holds(is_date, table, time):
+    name = table.stems[time := clock[0]]
+    if (
+        len(clock) > 1
+        or names_time(name)
+        or not holds(is_number, table, time)
+        or holds(is_date, table, time)
+    ):
         return
     values = numbers(table, time)
     shown = f"{table.source}: no column is named as the time. The first, {table.labels[time]!r},"
+    month = numbers(table, others[0]) if others and not name else [0]
+    if (
+        np.isin(values, range(1900, 2100)).all()
+        and np.isin(month, range(1, 367)).all()
+        and len(others) > 1
+    ):
+        raise ValueError(
+            f"{shown} looks like a year. Name all the parts of the time, as in time=[0, 1, 2], "
+            f"or pass {_choice(table, [time])} if it is the whole time."
+        )
     steps = pd.Series(values).groupby(sensors).diff().dropna()
     if max((steps >= 0).mean(), (steps <= 0).mean()) < 0.9 and not _is_even(np.unique(values)):
         raise TimeError(f"{shown} is not in order. Name the time column with time=.")
@@ -255,6 +276,8 @@ def named_time(table: Table, columns: Sequence[int]) -> dict[str, int]:
         day = ["year", "yearday"]
     else:
         day = ["date"] if dated else ["year", "month", "day"]
-    if len(columns) > len(day) and holds(dates.is_clock, table, columns[len(day)]):
-        return dict(zip([*day, "clock", "millisecond"], columns, strict=False))
-    return dict(zip([*day, "hour", "minute", "second", "millisecond"], columns, strict=False))
+    clocked = len(columns) > len(day) and holds(dates.is_clock, table, columns[len(day)])
+    rest = ["clock", "millisecond"] if clocked else ["hour", "minute", "second", "millisecond"]
+    if len(columns) == len(day) + 2 and "second" in parts_named(table.stems[columns[-1]]):
+        rest[1] = "second"
+    return dict(zip([*day, *rest], columns, strict=False))

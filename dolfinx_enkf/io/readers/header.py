@@ -19,8 +19,14 @@ from dolfinx_enkf.names import fold, label, stem
 _UNIT = re.compile(
     r"[(\[].*[)\]]|°.*|deg.*|units?|%|-|[ckmsv]|[cm][mv]|[kh]?pa|\w+/\w+|\d+[sdn]|", re.IGNORECASE
 )
-_TIME_UNIT = re.compile(r"[(\[].*|\W*|s|(second|minute|hour|day)s|[ymdhs]{2}[ymdhs\W]{3,}", re.I)
-_PROSE = {"of", "the", "for", "with", "and", "are", "is", "was", "were"}
+_TIME_UNIT = re.compile(
+    r"[(\[].*|-+|units?|(second|minute|hour|day)s|[ymdhs]{2}[ymdhs\W]{3,}", re.I
+)
+# What marks a line of words as a sentence, a remark, or a key with its value.
+_PROSE = re.compile(
+    r" (of|the|for|with|and|are|is|was|were) | in (seconds|minutes|hours|days|UTC)"
+    r"|^\W | [=:]| \S+: | (step|interval) [\d.]+( \S+)?$"
+)
 _INTRODUCTION = re.compile(
     r"^[\s#%!/*]*((variables|columns|fields)\s*[=:])?\s*(\((?=\"))?|(?<=\")\)$", re.IGNORECASE
 )
@@ -59,7 +65,8 @@ class Heading:
             cells = cells[1:] if alone else [bare or cells[0], *cells[1:]]
         names = list(map(label, cells))
         text = _INTRODUCTION.sub("", "".join(self.lines[line - 1 : line])).strip()
-        for separator in _SEPARATORS if self.blanks or length(names) < self.width else ():
+        separators = _SEPARATORS[: 3 if '"' in text else None]  # quotes hold their blanks
+        for separator in separators if self.blanks or length(names) < self.width else ():
             parts = self._aligned([part.strip(' ",\t') for part in re.split(separator, text)])
             if len(parts) == self.width and any(map(names_time, parts)) and "=" not in text:
                 return parts
@@ -78,22 +85,29 @@ class Heading:
     def _names_time(self, index: int, names: list[str]) -> bool:
         """Whether a row names the time, or has that name below it on a line of its own."""
         below = self.names(index + 1) if index + 1 < len(self.rows) else []
-        return any(map(names_time, names[: self.time + 2] + below[:1] * (length(below) == 1)))
+        # A number may be a counter before the time, but a date is the time.
+        reach = self.time + 1 + any(map(is_number, self.first[self.time : self.time + 1]))
+        return any(map(names_time, names[:reach] + below[:1] * (length(below) == 1)))
 
     def _is_note(self, index: int, names: list[str]) -> bool:
         """Whether a row is prose, a key with its value, or an item of a list."""
         dated = any(map(looks_like_date, names[: 50 if self.blanks else self.time + 2]))
         if length(names) < 2 or dated or is_number(names[min(self.time, len(names) - 1)]):
             return True
-        if self.blanks and (
-            _PROSE & {*names} or any(name.startswith(("=", ":")) for name in names)
-        ):
+        if self.blanks and _PROSE.search(" ".join(name.replace(" ", "_") for name in names)):
             return True
         keyed = names[0].endswith((":", "=")) or " = " in names[0] or names[1].startswith("=")
+        keyed = keyed or bool(
+            re.fullmatch("(time|date)(zone|format)", stem(names[0])) and self.time == 0
+        )
         if self._names_time(index, names):
             return keyed and any(map(is_number, names))
         near = [self.names(k) for k in (index - 1, index + 1) if 0 <= k < len(self.rows)]
-        listed = any(other[:1] == names[:1] and other != names for other in near)
+        # The items of a list begin alike. A row that names the time must match in length too.
+        alike = [x for x in near if len(x) == len(names) or not any(map(names_time, names))]
+        listed = any(
+            x[k : k + 1] == [names[k]] and x != names for x in alike for k in range(1 + self.blanks)
+        )
         return keyed or (listed and names[0][:1].isalpha())
 
     def find(self, wanted: Sequence) -> int:
@@ -111,23 +125,22 @@ class Heading:
             if not self._is_note(index, names):
                 named = bool(asked & {spelt(name) for name in names for spelt in (fold, stem)})
                 timed = self._names_time(index, names)
-                # Any sentence can be cut at its blanks, so such a row needs more to pass for names.
-                mixed = comment and self.blanks and 1 < words < size and any(map(is_number, names))
-                marked = (timed or beside) and not mixed
-                if fits and (named or marked or not (comment or self.blanks)):
+                # Any remark can be cut at its blanks, so it needs more than its length to pass.
+                if fits and (named or timed or beside or not (comment or self.blanks)):
                     units = all(map(_UNIT.fullmatch, names[1:size])) and not (timed and size == 2)
                     rank = (
                         named,
                         not units,
                         timed,
-                        not comment or size == self.width,
                         not _TIME_UNIT.fullmatch(names[self.time]),
+                        beside,
                         not any(map(is_number, names)),
+                        bool(names[self.time]),
                         len(set(names)) == len(names),
                     )
                     candidates.append((rank, index))
                 elif doubtful is None and (
-                    (fits and (words == size or timed))
+                    (fits and 2 * words > size)
                     or (beside and not comment and (named or timed or not self.blanks))
                 ):
                     doubtful = index
@@ -149,5 +162,7 @@ def distinct(names: list[str], headings: Sequence[list]) -> list[str]:
     for row in [*headings, range(1, len(names) + 1)] if again else []:
         marks = pd.Series(map(label, row)).replace("", None).ffill().reindex(again).fillna("")
         if len({(marks[k], names[k]) for k in again}) == len(again):
-            return [f"{marks[k]} {one}" if k in marks else one for k, one in enumerate(names)]
+            return [
+                f"{marks[k]} {one}".strip() if k in marks else one for k, one in enumerate(names)
+            ]
     return names

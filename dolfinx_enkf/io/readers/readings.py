@@ -1,7 +1,7 @@
 """Which columns hold readings, and which only count, label, flag or repeat the time."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,13 @@ from dolfinx_enkf.io.readers.columns import (
     NUMBER,
     counts_rows,
     holds,
+    is_date,
     numbers,
     parts_named,
 )
 from dolfinx_enkf.io.readers.quantities import is_blank, is_number
 from dolfinx_enkf.io.readers.table import Table, names_time
-from dolfinx_enkf.io.readers.times import UNITS
+from dolfinx_enkf.io.readers.times import UNITS, Times
 from dolfinx_enkf.names import fold, label
 
 _PLACE = re.compile(rf"(stn|stations?|site|sensor|well|probe|gauge)({NUMBER}|name|code)?")
@@ -27,7 +28,7 @@ _FLAG = re.compile(r"flags?$|(^|[\W_])(qc|qf|qa)$|^(qc|qf|flag)[\W_]|^(quality|s
 _REMARK = re.compile(r"(cd|qc|quality|status|comments?|remarks?|notes?|units?)$")
 _POSITION = re.compile(r"lat(itude)?|lon(g|gitude)?")
 _CALENDAR = re.compile(r"week(day|ofyear)?|dayof(week|month)|dow|quarter")
-_CLOCK = re.compile(r"epoch|unix|julian|year|^(m?jd|doy|dt$)")
+_CLOCK = re.compile(r"epoch|unix|julian|year|^(m?jd|doy|[de]t$)")
 
 
 def is_reading(table: Table, column: int, time: int, missing: Collection[str]) -> bool:
@@ -51,50 +52,62 @@ def is_reading(table: Table, column: int, time: int, missing: Collection[str]) -
         # One word in every row is a label. In a single row, or as a limit, it may be a bad cell.
         garbled = re.match(r"[<>≤≥]" + r"|[-+.]?\d" * (len(cells) == 1), filled[0])
         bad = garbled and column > time and not labelled
-        return not ((fixed and not bad) or never or _REMARK.search(name))
+        described = never or _REMARK.search(name) or holds(is_date, table, column)
+        return not (described or (fixed and not bad))
     values = numbers(table, column)
     values = values[~np.isnan(values)]
     if (values % 1).any():
         return not (fixed and placed)
-    numbering = counts_rows(values) or (fixed and not name.startswith("count"))
+    # A count may stay at one value, and a single row cannot tell N or NO from a number.
+    unsure = name.startswith("count") or (name in ("n", "no") and len(cells) == 1 and column > time)
+    numbering = counts_rows(values) or (fixed and not unsure)
     early = column < time and len(cells) > 1 + bool(name)
     return not (never or (numbering and (labelled or early or placed)))
 
 
-def repeats_time(
-    table: Table, column: int, times: NDArray, local: pd.DatetimeIndex | None, follows: bool
-) -> bool:
+def copies_of_time(table: Table, columns: Iterable[int], times: Times) -> set[int]:
+    """Return those of the columns that only say again when a row was read."""
+    found: set[int] = set()
+    for column in columns:
+        if _repeats_time(table, column, times, follows=column - 1 in found):
+            found.add(column)
+    return found
+
+
+def _repeats_time(table: Table, column: int, times: Times, follows: bool) -> bool:
     """Whether a column is a part of the date, or the time in another unit.
 
-    Args:
-        table: The table.
-        column: The column.
-        times: The time of each row.
-        local: What the clock showed then, if the times are dates.
-        follows: Whether the column before this one repeats the time.
+    ``follows`` says whether that holds for the column before this one.
     """
     name = table.stems[column]
     parts = parts_named(name)
+    if not any(table.names):  # with no names to go by, only the year and what follows it
+        parts = ["year", *["month", "day", "yearday", "hour", "minute", "second"] * follows]
     if not (parts or names_time(name) or _CLOCK.search(name) or _CALENDAR.fullmatch(name)):
         return False
     values = numbers(table, column)
     plain = (len(name) > 3 or name == "doy") and not name.endswith("s") and name != "second"
     if ((plain and parts) or _CALENDAR.fullmatch(name)) and not np.nansum(values % 1):
         return True
-    for part in parts if local is not None else ():
-        own = getattr(local, part.replace("yearday", "dayofyear"), None)
+    for part in parts:
+        own = getattr(times.local, part.replace("yearday", "day_of_year"), None)
         if (
             own is not None
-            and any((values == x).all() for x in (own, own % 100))
+            and any((values == x).all() for x in (own, own % 100)[: 1 + bool(name)])
             and (follows or own.any())
         ):
             return True
-    moved = np.diff(times) != 0
-    if len(name) < 2 or not moved.any() or np.isnan(values).any():
+    steps = np.diff(times.values)
+    if len(name) < 2 or not steps.any() or np.isnan(values).any():
         return False
+    if len(name) < 4 and not name.endswith(("jd", "doy", "day")) and values[0]:
+        # So short a name may be a reading's, unless the values count from zero or from midnight.
+        clock = times.local
+        return clock is not None and np.allclose(values, clock.hour + clock.minute / 60, atol=0.02)
     seconds = np.array([length for length, *_ in UNITS.values()])
-    rate = np.quantile(np.diff(values)[moved] / np.diff(times)[moved], [[0.3], [0.7]])
-    return bool(np.isclose(rate, np.ravel(seconds / seconds[:, None]), 0.05, 0).all(axis=0).any())
+    ratios = np.outer(seconds if times.local is None else UNITS[str(times.unit)][0], 1 / seconds)
+    rates = np.quantile(np.diff(values)[steps != 0] / steps[steps != 0], [[0.3], [0.7]])
+    return bool(np.isclose(rates, ratios.ravel(), rtol=0.05, atol=0).all(axis=0).any())
 
 
 def refuse_stations(table: Table, taken: Collection[int]) -> None:

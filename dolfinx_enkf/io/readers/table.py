@@ -24,7 +24,9 @@ COMMENT = re.compile(r"(#(?!N/A|NV|[A-Z/0]+[!?])|//|%|!)+\s*")
 _TIME_NAME = re.compile(
     r"time|date|yymmdd|datum|zeit|fecha|elapsed|^(t|xvalue|days?|hours?|seconds?|yy(yy)?|year)$"
 )
-_ABOUT_TIME = re.compile(r"zone|source|step|interval|format|offset|base|creat|export|pref|sedim")
+_ABOUT_TIME = re.compile(
+    r"zone|source|step|interval|format|offset|base|creat|export|pref|sedim|timet(er|re)"
+)
 _NO_NAMES = "It has no row of names: give positions from 0, or name the columns with header=[...]."
 
 
