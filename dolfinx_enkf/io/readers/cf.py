@@ -12,9 +12,8 @@ _DEFAULT_FILLS = {"f4": 9.96921e36, "f8": 9.96921e36, "i2": -32767, "i4": -21474
 _PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 
 
-def valid_values(variable: xr.DataArray) -> np.ndarray:
+def valid_values(name: object, data: xr.Variable) -> np.ndarray:
     """Return a variable's unpacked values, in this machine's byte order."""
-    data = variable.variable
     if _PACKING & {*data.attrs} and data.dtype.kind in "fiu":  # it was opened without decoding
         raw = xr.Variable(data.dims, data.to_numpy(), data.attrs)
         whole = xr.decode_cf(xr.Dataset({"": raw}), decode_times=False, decode_timedelta=False)
@@ -30,7 +29,7 @@ def valid_values(variable: xr.DataArray) -> np.ndarray:
     fill = np.nan if "_FillValue" in how else _DEFAULT_FILLS.get(stored.str[1:], np.nan)
     invalid = np.isclose(packed, fill, rtol=1e-6 * (stored.kind == "f"))
     known = ~invalid & ~np.isnan(packed)
-    invalid[known] = _out_of_range(variable.name, how, stored, values[known], packed[known])
+    invalid[known] = _out_of_range(name, how, stored, values[known], packed[known])
     return np.where(invalid, np.nan, values) if invalid.any() else values
 
 

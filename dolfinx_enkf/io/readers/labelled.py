@@ -43,7 +43,7 @@ def _by_station(
     source: str, data: xr.Dataset, value: Hashable | None, sensor: Column | None
 ) -> xr.Dataset:
     """Give one time axis to CF's series whose stations have their own times."""
-    times = [n for n in data.variables if data[n].dtype.kind == "M" or names_time(n)]
+    times = [n for n, one in data.variables.items() if one.dtype.kind == "M" or names_time(n)]
     stations = None
     for name, one in data.variables.items():
         if "sample_dimension" in one.attrs:
@@ -75,7 +75,7 @@ def _by_station(
     check_cells(source, 3 * stations.size)
     rows = pd.DataFrame(
         {
-            k: valid_values(x).ravel()
+            k: valid_values(x.name, x.variable).ravel()
             for k, x in enumerate([data[times[0]], stations, data[found[0]]])
         }
     ).dropna(subset=[0, 1])
@@ -96,7 +96,7 @@ def _by_station(
 
 def _sensor_names(source: str, data: xr.Dataset, dim: Hashable, sensor: Column | None) -> list:
     """The labels along the sensor dimension."""
-    along = [name for name in data.variables if data[name].dims == (dim,)]
+    along = [name for name, one in data.variables.items() if one.dims == (dim,)]
     if sensor is not None:
         along = [along[match([sensor], list(map(str, along)), source, "variable")[0]]]
     else:
@@ -107,7 +107,7 @@ def _sensor_names(source: str, data: xr.Dataset, dim: Hashable, sensor: Column |
         )
     if not along:
         return list(map(Position, range(data.sizes[dim])))
-    names = valid_values(data[along[0]])
+    names = valid_values(along[0], data.variables[along[0]])
     return [float(str(name)) for name in names] if names.dtype.kind == "f" else names.tolist()
 
 
@@ -147,14 +147,16 @@ def dataset_table(
             (n for n in data.variables if value is not None and fold(n) == fold(value)), None
         )
         data = _by_station(source, data, chosen, sensor)
-    names = list(dict.fromkeys([*data.variables, *data.dims]))
+    # Indexing a dataset looks through all its variables, so each is fetched only once.
+    variables = {**data.variables, **{d: data[d].variable for d in data.dims}}
+    names = list(variables)
 
     def find(name: Column) -> Hashable:
         return names[match([name], list(map(str, names)), source, "variable")[0]]
 
-    series = [name for name in names if data[name].ndim == 1]
+    series = [name for name in names if variables[name].ndim == 1]
     if spread:
-        usual = [name for name in series if data[name].dtype.kind == "M"]
+        usual = [name for name in series if variables[name].dtype.kind == "M"]
         usual += [name for name in series if names_time(name)]
         usual.sort(key=lambda name: name not in data.dims)
     else:
@@ -166,17 +168,16 @@ def dataset_table(
             f"{source}: name a variable of one dimension with "
             f"{'time=' if spread else 'coordinates='}. It has: {', '.join(map(str, series))}."
         )
-    (rows,) = data[first].dims
+    (rows,) = variables[first].dims
     # xarray gives UTC, and so does CF where no zone is written.
-    units = str((data[first].attrs | data[first].encoding).get("units", ""))
+    units = str((variables[first].attrs | variables[first].encoding).get("units", ""))
     zoned = re.search(r":\d\d\S*\s*(Z|UTC|GMT|[+-]\d[\d:]*)$", units)
     notes = [["zone", "UTC"]] if zoned or "CF" in str(data.attrs.get("Conventions")) else []
     notes += [["counted in", units]] * (" since " in units)
     asked = {*map(fold, wanted)}
-    variables = data.variables
-    along = [first, *(n for n in variables if n != first and variables[n].dims == (rows,))]
+    along = [first, *(n for n in data.variables if n != first and variables[n].dims == (rows,))]
     # CF marks the variables that only describe others: the bounds of cells, and flags.
-    aside = {variables[name].attrs.get("bounds") for name in along if name in variables}
+    aside = {variables[name].attrs.get("bounds") for name in along}
     aside |= {
         n for n in variables if "flag_meanings" in variables[n].attrs and fold(n) not in asked
     }
@@ -191,10 +192,10 @@ def dataset_table(
     if not spread or not blocks:
         if spread:
             along = [n for n in along if n == first or n in data.data_vars or fold(n) in asked]
-        if odd := [name for name in along if data[name].dims != (rows,)]:
+        if odd := [name for name in along if variables[name].dims != (rows,)]:
             raise ValueError(f"{source}: {odd[0]!r} does not run along {rows!r}.")
         check_cells(source, len(along) * data.sizes[rows])
-        table = _table(source, [(name, valid_values(data[name])) for name in along])
+        table = _table(source, [(name, valid_values(name, variables[name])) for name in along])
         return replace(table, above=notes), value is not None and sensor is None
     if len(blocks) > 1:
         raise ValueError(f"{source} has readings in {blocks}. Choose one with value=.")
@@ -207,9 +208,11 @@ def dataset_table(
             "Select or stack them with xarray and pass the result."
         )
     check_cells(source, block.size)
-    values = valid_values(block.transpose(across[0], rows, ...)).reshape(block.sizes[across[0]], -1)
+    values = valid_values(block.name, block.variable.transpose(across[0], rows, ...)).reshape(
+        block.sizes[across[0]], -1
+    )
     cells = pd.DataFrame(values.T, columns=range(1, len(values) + 1))
-    cells.insert(0, 0, valid_values(data[first]))
+    cells.insert(0, 0, valid_values(first, variables[first]))
     sensors = _sensor_names(source, data, across[0], sensor)
     labels = [name if isinstance(name, Position) else label(name) for name in (first, *sensors)]
     return Table(source, tuple(labels), cells, above=notes), True
