@@ -8,8 +8,10 @@ from dolfinx import fem
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.parallel import Array, Indices, unlimited
+from dolfinx_enkf.pde.fields import field_of_row
 from dolfinx_enkf.pde.functions import Functions
 from dolfinx_enkf.pde.parameter import Parameter
+from dolfinx_enkf.pde.search import blur
 from dolfinx_enkf.pde.solvers.linear import halo_of
 from dolfinx_enkf.pde.solvers.ties import Ties
 
@@ -128,23 +130,40 @@ class Boundary:
         numbers = halo.forward(column)[:, 0].astype(np.int64)
         weights, offsets = mpc.coefficients()
         slaves = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+        real = ~_is_round_off(mpc.function_space, slaves, mpc.masters.array, weights)
         # A slave with no master is held at zero.
         lone = np.setdiff1d(mpc.slaves, slaves).astype(np.int64)
-        masters = np.concatenate([mpc.masters.array, lone]).astype(np.int64)
-        slaves = np.concatenate([slaves, lone])
-        weights = np.concatenate([weights, np.zeros(len(lone))])
+        masters = np.concatenate([mpc.masters.array[real], lone]).astype(np.int64)
+        slaves = np.concatenate([slaves[real], lone])
+        weights = np.concatenate([weights[real], np.zeros(len(lone))])
         kept = np.isin(slaves, np.flatnonzero(~self.fixed[rows]))
         return numbers[slaves[kept]], numbers[masters[kept]], weights[kept]
+
+
+def _is_round_off(
+    space: fem.FunctionSpace, slaves: Indices, masters: Indices, weights: Array
+) -> np.ndarray:
+    """Tell which weights are the values of basis functions at a node that they vanish at.
+
+    A periodic slave's image misses its master by the round-off in the coordinates, so the other
+    nodes of that cell get weights too. A weight on another field has a unit, and always counts.
+    """
+    fields = field_of_row(space)
+    alike = fields[slaves] == fields[masters]
+    largest = np.zeros(len(fields))
+    np.maximum.at(largest, slaves, alike * np.abs(weights))
+    return np.asarray(alike & (np.abs(weights) < blur(space.mesh) * largest[slaves]))
 
 
 def _owners(bc: Any, functions: Functions, *, constrained: bool) -> list[int]:
     """Return the functions that a condition holds for. A constraint's space is a copy of theirs."""
     found: list[int] = []
     if isinstance(bc, fem.DirichletBC):
+        own = bc._cpp_object.function_space
         spaces = [one.function_space._cpp_object for one in functions.given]
-        found = [k for k, space in enumerate(spaces) if space.contains(bc.function_space)]
+        found = [k for k, space in enumerate(spaces) if space.contains(own)]
         if constrained and not found:
-            found = [k for k, space in enumerate(spaces) if _is_copy(bc.function_space, space)]
+            found = [k for k, space in enumerate(spaces) if _is_copy(own, space)]
             found = found if len(found) == 1 else []
     if not found:
         raise ValueError("bcs must hold Dirichlet conditions on the space of u or its parts")

@@ -9,7 +9,7 @@ from dolfinx import fem
 from ufl.pullback import SymmetricPullback
 
 from dolfinx_enkf.parallel import Array, Indices
-from dolfinx_enkf.pde.solvers.linear import cell_dofs, local_size
+from dolfinx_enkf.pde.solvers.linear import cell_dofs, halo_of, local_size
 
 
 def fields_of(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
@@ -27,11 +27,12 @@ def field_of_component(space: fem.FunctionSpace) -> Indices:
 
 
 def field_of_row(space: fem.FunctionSpace) -> Indices:
-    """Return the field that each local row belongs to."""
-    numbers = np.zeros(local_size(space), dtype=np.int32)
+    """Return the field that each local row belongs to. It is collective."""
+    numbers = np.zeros((local_size(space), 1))
     for number, field in enumerate(fields_of(space)):
         numbers[cell_dofs(field)] = number
-    return numbers
+    # A multi-point constraint's space has ghosts that lie in no cell.
+    return halo_of(space).forward(numbers)[:, 0].astype(np.int32)
 
 
 def largest_by_field(space: fem.FunctionSpace, fields: Indices, values: Array) -> Array:
@@ -48,7 +49,10 @@ def collapsed(field: fem.FunctionSpace) -> Iterator[tuple[fem.FunctionSpace, Ind
         for part in fields_of(field):
             yield from collapsed(part)
         return
-    space = field.collapse()[0] if len(field.component()) else field
+    if not len(field.component()):
+        yield field, np.arange(local_size(field))
+        return
+    space = field.collapse()[0]
     rows = np.empty(local_size(space), dtype=np.int64)
     rows[cell_dofs(space)] = cell_dofs(field)
     yield space, rows

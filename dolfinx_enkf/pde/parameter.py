@@ -97,7 +97,9 @@ class Parameter:
 
     def is_value_of(self, bc: object) -> bool:
         """Tell whether a Dirichlet condition takes its values from the coefficient."""
-        return isinstance(bc, fem.DirichletBC) and bc.g is self.coefficient._cpp_object
+        return (
+            isinstance(bc, fem.DirichletBC) and bc._cpp_object.value is self.coefficient._cpp_object
+        )
 
     @property
     def _values(self) -> Array:

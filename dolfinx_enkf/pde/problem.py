@@ -83,7 +83,8 @@ class Problem:
     ) -> Callable[[Array], Array]:
         """Return a solver for the transpose of :meth:`Residual.jacobian`."""
         matrix = blocks.compact(self.residual.jacobian(inputs, *factors).T)
-        return linear_solver(matrix, self.halo, ~self.fixed, self.boundary.ties, options)
+        fields = self.structure.field_of_row
+        return linear_solver(matrix, self.halo, ~self.fixed, self.boundary.ties, options, fields)
 
 
 def weighted(weights: Array, terms: Sequence[Array]) -> Array:

@@ -174,6 +174,16 @@ class Search:
         return best, gaps, inverses
 
 
+def blur(mesh: Mesh) -> float:
+    """Return the share of the smallest cell within which two points are one. It is collective."""
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0]]
+    corners = nodes[:, : len(basix.geometry(mesh.basix_cell()))]
+    edges = np.array(basix.topology(mesh.basix_cell())[1]).T
+    lengths = np.linalg.norm(corners[:, edges[0]] - corners[:, edges[1]], axis=2)
+    shortest = mesh.comm.allreduce(lengths.min(initial=np.inf), MPI.MIN)
+    return float(_ON_FACET + _ROUND_OFF * np.abs(bounding_box(mesh)).max() / shortest)
+
+
 def _left_inverses(jacobians: Array) -> Array:
     """Return the pseudo-inverse of each Jacobian, or zero for one that is singular."""
     if jacobians.shape[1] > jacobians.shape[2]:

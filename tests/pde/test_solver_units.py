@@ -95,7 +95,7 @@ def stokes_step(speed, pressure, place, options):
 
 
 @pytest.mark.parametrize("options", [None, {"pc_type": "lu"}], ids=["own", "petsc"])
-@pytest.mark.parametrize(("speed", "place"), [(1e-12, "10,000 km")])
+@pytest.mark.parametrize(("speed", "place"), [(1e12, "100 nm"), (1e-12, "10,000 km")])
 def test_a_saddle_point_is_solved_in_any_units(speed, place, options):
     expected = stokes_step(1.0, 1.0, "plain", None)
     np.testing.assert_allclose(stokes_step(speed, 1 / speed, place, options), expected, atol=1e-8)

@@ -38,7 +38,7 @@ class Pattern:
     def __init__(self, matrix: sparse.csr_array, free: np.ndarray, fields: Indices) -> None:
         size = len(free)
         matrix = blocks.scaled(matrix, free, free)
-        factors = Factors(matrix, free)
+        factors = Factors(matrix, free, fields=fields)
         self.row_scales = factors.rows
         self.column_scales = factors.columns
         self._fields = fields

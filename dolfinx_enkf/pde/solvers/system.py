@@ -99,7 +99,7 @@ class Unknowns:
             self._direct
             and may_be_singular(matrix, inverse, halo, free)
             and (self._suspicions.due() or was_singular)
-            and null_vector(matrix, halo, free) is not None
+            and null_vector(matrix, halo, free, self.field_of_row) is not None
         )
         return None if self.singular else inverse
 
