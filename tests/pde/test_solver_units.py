@@ -8,6 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from placed_meshes import PLACES, box, state_of, unplaced
+from scipy import optimize
 
 import dolfinx_enkf as da
 
@@ -99,3 +100,18 @@ def stokes_step(speed, pressure, place, options):
 def test_a_saddle_point_is_solved_in_any_units(speed, place, options):
     expected = stokes_step(1.0, 1.0, "plain", None)
     np.testing.assert_allclose(stokes_step(speed, 1 / speed, place, options), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("options", [{"pc_type": "lu"}, MULTIGRID], ids=["direct", "multigrid"])
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_a_step_that_needs_a_line_search_is_taken_in_any_units(unit, options):
+    V = fem.functionspace(box("interval", 4), ("Lagrange", 1, (2,)))
+    u, u_t, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    size = fem.Constant(V.mesh, unit)
+    F = (u_t[0] + 1e3 * size * ufl.atan(u[0] / size)) * v[0] + (u_t[1] + u[1] ** 3) * v[1]
+    model = da.Model(F * ufl.dx(degree=2), u, u_t, dt=1.0, theta=1.0, petsc_options=options)
+    u.x.array.reshape(-1, 2)[:] = 10 * unit, 1.0
+    a, b = (model.advance(u, 0.0, 1.0).x.array.reshape(-1, 2) / [unit, 1.0]).T
+    root = optimize.brentq(lambda x: x + 1e3 * np.arctan(x) - 10, 0, 1)  # one Euler step
+    np.testing.assert_allclose(a, root, atol=1e-8)  # the solver stops at 1e-9 of the start's size
+    np.testing.assert_allclose(b + b**3, 1.0)

@@ -15,10 +15,11 @@ from dolfinx_enkf.pde.solvers.linear import to_petsc, with_fixed_rows
 from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.solvers.progress import Progress
 from dolfinx_enkf.pde.solvers.recovery import recovering
-from dolfinx_enkf.pde.solvers.system import DISPARATE, System, Unknowns, released
+from dolfinx_enkf.pde.solvers.system import DISPARATE, Inverse, System, Unknowns, released
 
 # A residual that has fallen by any factor can still be large, so Newton stops on its step alone.
 _TOLERANCES = {"snes_stol": 1e-10, "snes_rtol": 0.0, "snes_atol": 1e-50, "snes_max_it": 50}
+_HALVINGS = 20  # of a step that does not bring the solution nearer
 
 
 class Newton:
@@ -44,6 +45,19 @@ class Newton:
 
     def solve(self, system: System, x: Array, data: Sequence[Array]) -> bool:
         """Solve in place for the vector ``x``, given padded ``data``, and tell if that worked."""
+        guess = blocks.padded(x[:, None].copy())
+        if self._by_snes(system, x, data):
+            return True
+        # SNES's line search is blind to a small field, so its failure may be one of units.
+        sizes = self._unknowns.norms(guess)[:, 0]
+        if not ((sizes > 0) & (sizes < DISPARATE * sizes.max())).any():
+            return False
+        with np.errstate(all="ignore"):
+            solved = self._finish(system, guess, data, damped=True)
+        x[:] = guess[:, 0]
+        return solved
+
+    def _by_snes(self, system: System, x: Array, data: Sequence[Array]) -> bool:
         with np.errstate(all="ignore"):
             reason = self._run_snes(system, x, data)
             block = blocks.padded(x[:, None])
@@ -95,8 +109,10 @@ class Newton:
         unpack(self._solution)
         return int(snes.getConvergedReason())
 
-    def _finish(self, system: System, x: Array, data: Sequence[Array]) -> bool:
-        """Take full Newton steps on a padded ``x``, until each field has converged on its own."""
+    def _finish(
+        self, system: System, x: Array, data: Sequence[Array], *, damped: bool = False
+    ) -> bool:
+        """Take Newton steps on a padded ``x``, until each field has converged on its own."""
         unknowns = self._unknowns
         progress = Progress(self.snes, unknowns.norms(x), least_rate=0.5)
         for _ in range(self.snes.getTolerances()[3]):
@@ -106,7 +122,35 @@ class Newton:
             update = inverse(system.residual(x, data, 1), None, 1)
             noise = functools.partial(unknowns.round_off, system, inverse, 1, x, data, update)
             progress.record(unknowns.norms(update), noise)
-            x -= update
-            if progress.converged[0] or progress.broken[0]:
+            done = progress.converged[0] or progress.broken[0]
+            share = 1.0
+            if damped and not done:
+                share = self._damping(system, inverse, x, data, update, progress.units)
+            x -= share * update
+            if done or not share:
                 break
         return bool(progress.converged[0])
+
+    def _damping(
+        self,
+        system: System,
+        inverse: Inverse,
+        x: Array,
+        data: Sequence[Array],
+        update: Array,
+        units: Array,
+    ) -> float:
+        """Return a share of a step after which the next would be shorter, or zero if there is none.
+
+        This is Deuflhard's natural monotonicity test, with each field measured in its own unit.
+        """
+
+        def length(step: Array) -> float:
+            return float(np.linalg.norm((self._unknowns.norms(step) / units)[units[:, 0] > 0, 0]))
+
+        whole = length(update)
+        for share in 0.5 ** np.arange(_HALVINGS):
+            following = inverse(system.residual(x - share * update, data, 1), None, 1)
+            if length(following) <= (1 - share / 4) * whole:
+                return float(share)
+        return 0.0
