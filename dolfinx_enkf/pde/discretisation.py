@@ -145,7 +145,7 @@ class Discretisation:
         found = {}
         for level, kept in enumerate(self.structure.levels[: len(self.statement.levels)]):
             whole = self.layout.function(level, self._levels(output)[level], "")
-            fields = [whole.sub(i) for i in range(self.space.num_sub_spaces)] or [whole]
+            fields = [whole.sub(*path) for path in self.functions.places[1:]] or [whole]
             for name, field, wanted in zip(self.names, fields, kept, strict=True):
                 if wanted or not level:
                     found[rate_name(name, level) if level else name] = field

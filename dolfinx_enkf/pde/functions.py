@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_enkf.parallel import Array, Indices
+from dolfinx_enkf.pde.fields import fields_of
 from dolfinx_enkf.pde.solvers.linear import cell_dofs, halo_of
 
 type Path = tuple[int, ...]  # the numbers that lead from a space to one of its sub-spaces
@@ -45,6 +46,7 @@ class Functions:
         space: The one space.
         halo: Its ghost exchange.
         paths: Where each function lies in it.
+        places: Where the whole, and each of its fields, lies in it.
     """
 
     def __init__(self, given: Any, name: str = "u") -> None:
@@ -60,6 +62,8 @@ class Functions:
         self.space = spaces[0] if len(spaces) == 1 else _mixed(spaces, name)
         self.halo = halo_of(self.space)
         self.paths: list[Path] = [()] if len(spaces) == 1 else [(i,) for i in range(len(spaces))]
+        fields = [tuple(field.component()) for field in fields_of(self.space)]
+        self.places: list[Path] = list(dict.fromkeys([(), *fields]))
 
     @functools.cached_property
     def rows(self) -> list[Indices]:
@@ -95,8 +99,7 @@ class Functions:
             if all(self.fits(x.function_space, path) for x, path in found):
                 return found
         elif not many and given is not None:
-            fields = [(i,) for i in range(self.space.num_sub_spaces)]
-            paths = [path for path in [(), *fields] if self.fits(given.function_space, path)]
+            paths = [path for path in self.places if self.fits(given.function_space, path)]
             if len(paths) == 1:
                 return [(given, paths[0])]
         order = ", in the same order" if self.listed else ""

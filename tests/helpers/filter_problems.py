@@ -2,12 +2,12 @@
 
 import contextlib
 import itertools
+import re
 import warnings
 
 from mpi4py import MPI
 
 import numpy as np
-import pytest
 import ufl
 from dolfinx import fem, mesh
 
@@ -92,5 +92,5 @@ def warns(category, match, count=1):
     caught = [one for one in caught if issubclass(one.category, category)]
     assert len(caught) == (count if MPI.COMM_WORLD.rank == 0 else 0)
     for one in caught:
-        with pytest.raises(category, match=match):
-            raise one.message
+        # Raising it would hold the test's objects in a cycle, and so free them on one rank late.
+        assert re.search(match, str(one.message)), one.message

@@ -310,7 +310,7 @@ def test_a_problem_that_has_failed_does_not_wait_for_the_garbage_collector():
         gc.enable()
 
 
-def test_a_step_may_make_up_for_a_failed_solve_or_mean_to_stop_early():
+def test_a_step_may_make_up_for_a_failed_solve():
     c = Diffusion()
     short = {"pc_type": "none", "ksp_max_it": 1}
     hasty, sure = linear_problem(c, False, **short), linear_problem(c, False)
@@ -321,12 +321,99 @@ def test_a_step_may_make_up_for_a_failed_solve_or_mean_to_stop_early():
             sure.solve()
 
     np.testing.assert_allclose(run(c.model(with_fallback), [1.0], 2), 4.0)
-    with pytest.raises(
-        da.ConvergenceError, match=r"DIVERGED_MAX_IT.* ksp_convergence_test to skip"
-    ):
-        c.model(hasty.solve).advance(scripts.smooth(line()), 0.0, 1.0)
+
+
+def limited(c, kind, limit):
+    """Return a step of Newton's method from ``u = 0``, with a limit on its iterations."""
+    if kind == "SNES":
+        options = {"snes_max_it": limit, "snes_linesearch_type": "none", "snes_rtol": 1e-8}
+        options = {"petsc_options": scripts.LU | options, "petsc_options_prefix": next(PREFIXES)}
+        solve = petsc.NonlinearProblem(c.F, c.u, **options).solve
+    else:
+        solver = NewtonSolver(WORLD, petsc.NewtonSolverNonlinearProblem(c.F, c.u))
+        solver.error_on_nonconvergence, solver.max_it, solver.rtol = False, limit, 1e-8
+        solve = functools.partial(solver.solve, c.u)
+    return c.model(lambda: (c.u.x.array.fill(0.0), solve()))
+
+
+@pytest.mark.parametrize("kind", ["SNES", "NewtonSolver"])
+def test_a_newton_solve_may_be_meant_to_stop_at_its_limit(kind):
+    starts = np.array([1.0, 0.8, 1.5])
+    first = 2 * starts - 1
+    np.testing.assert_allclose(run(limited(Diffusion(), kind, 1), starts, 1)[0], first)
+    model = limited(Diffusion(), kind, 2)
+    with warns(UserWarning, f"the {kind} of test_own_solver.py, line .* after 2 iterations"):
+        last = run(model, starts, 1)
+    np.testing.assert_allclose(last[0], first - 1 + 2 * starts * np.exp(-first))
+    np.testing.assert_allclose(run(model, starts, 1), last)  # with no second warning
+
+
+@pytest.mark.parametrize("kind", ["SNES", "NewtonSolver"])
+def test_a_limit_that_others_meet_loses_the_member_that_does_not(kind):
+    model = limited(Diffusion(), kind, 5)
+    np.testing.assert_allclose(run(model, [9.0, 0.6], 1)[0], [np.nan, np.log(1.2)], rtol=1e-6)
+    assert np.isnan(run(model, [9.0], 1)).all()
+    assert np.isnan(run(limited(Diffusion(), kind, 12), [30.0], 1)).all()  # too high to be meant
+
+
+def test_a_linear_solve_may_be_meant_to_stop_at_its_limit():
+    c = Diffusion()
+    sweeps = {"ksp_type": "richardson", "pc_type": "jacobi", "ksp_max_it": 1}
+    diagonal = 2 / 3 + 2 * 8**2  # in units of the cell's length
+    assert np.isclose(
+        run(c.model(linear_problem(c, False, **sweeps).solve), [1.0], 1), 2 / diagonal
+    ).all()
+    short = {"pc_type": "none", "ksp_max_it": 1}
+    with warns(UserWarning, "after 1 iterations .* ksp_convergence_test to skip"):
+        warned = run(c.model(linear_problem(c, False, **short).solve), [1.0], 1)
     meant = linear_problem(c, False, ksp_convergence_test="skip", **short)
-    assert np.isfinite(run(c.model(meant.solve), [1.0], 2)).all()
+    np.testing.assert_allclose(run(c.model(meant.solve), [1.0], 1), warned)
+
+
+@pytest.mark.parametrize("search", ["bt", "none"])
+def test_a_tolerance_that_only_round_off_misses_loses_no_member(search):
+    c, starts = Diffusion(), np.array([1.1, 1.7, 2.3])
+    options = {
+        "snes_rtol": 1e-30,
+        "snes_stol": 0,
+        "snes_max_it": 20,
+        "snes_linesearch_type": search,
+    }
+    problem = petsc.NonlinearProblem(
+        c.F, c.u, petsc_options=scripts.LU | options, petsc_options_prefix=next(PREFIXES)
+    )
+    np.testing.assert_allclose(run(c.model(problem.solve), starts, 1)[0], np.log(2 * starts))
+
+
+def test_a_loose_solver_that_passes_the_first_repeat_is_not_refused_later():
+    u, errors = fem.Function(line()), itertools.chain([0, 0, 0, 5e-4], itertools.cycle([2e-3, 0]))
+
+    def step(t, dt):
+        u.x.array[:] += dt + next(errors)
+
+    model = da.Model.from_solver(u, step, dt=1.0)
+    np.testing.assert_allclose(run(model, [0.0] * 3, 20), 20, rtol=2e-3)
+
+
+def test_a_step_with_no_rate_needs_no_dt():
+    peak = fem.Function(line())
+
+    def step(t, dt):
+        np.maximum(peak.x.array, np.sin(t + dt), out=peak.x.array)
+
+    later = da.Model.from_solver(peak, step, dt=0.1).advance(peak, 0.0, 0.25)
+    np.testing.assert_allclose(later.x.array, np.sin(0.25))
+
+
+@pytest.mark.parametrize("positive", [False, True])
+def test_each_member_starts_with_its_own_dirichlet_value(positive):
+    u, held = fem.Function(line()), fem.Constant(line().mesh, 2.0)
+    unknown = da.Parameter(held, name="held", std=0.5, positive=positive)
+    bcs = [wall(held, line(), scripts.west), wall(7.0, line(), lambda x: np.isclose(x[0], 1))]
+    model = da.Model.from_solver(u, lambda t, dt: None, dt=1.0, bcs=bcs, parameters=[unknown])
+    block = model.constrain(np.ones((model.size, 1)) * [1.0, 3.0], 0.0)
+    readings = da.PointSensors(model, [0.0, 0.5, 1.0], std=1).observe(block, 0.0)
+    np.testing.assert_allclose(readings, [np.exp([1, 3]) if positive else [1, 3], [1, 3], [1, 3]])
 
 
 def test_a_mistake_in_the_step_is_no_failed_member():

@@ -3,6 +3,7 @@
 import functools
 import itertools
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -90,6 +91,49 @@ def test_an_update_may_count_cache_and_be_undefined_at_the_start(kind):
     assert min(calls) >= 0 and max(calls) == 6
 
 
+@pytest.mark.parametrize("kind", KINDS[:3])
+def test_an_update_may_keep_work_space_that_the_model_does_not_read(kind):
+    (u, work), (g, calls) = functions(line(), 2), constants(0.0, 0.0)
+
+    def update(t):
+        calls.value += 1
+        if t < 2.5:
+            work.x.array[:] = t
+        g.value = WORLD.allreduce(work.x.array.max(), max) if t < 2.5 else 0.0
+
+    np.testing.assert_allclose(in_windows(driven(kind, u, g, update), u), 3.0)
+
+
+def test_an_update_may_keep_counts_beside_what_the_step_reads():
+    u, load = fem.Function(line()), {"time": -1.0, "misses": 0}
+
+    def update(t):
+        if load["time"] != t:
+            load.update(time=t, misses=load["misses"] + 1)
+
+    def step(t, dt):
+        u.x.array[:] += load["time"]
+
+    model = da.Model.from_solver(u, step, dt=1.0, update=update)
+    np.testing.assert_allclose(in_windows(model, u), 21.0)
+
+
+@pytest.mark.parametrize("kind", KINDS[:3])
+def test_a_vector_of_numbers_may_be_the_state(kind):
+    space = fem.functionspace(line().mesh, basix.ufl.real_element("interval", (3,)))
+    (u, other), v = functions(space, 2), ufl.TestFunction(space)
+    u.x.array[:] = [1, 2, 3]
+    if kind == "Model":
+        model = da.Model(ufl.dot(other + u, v) * dx, u, other, dt=1.0, theta=1, fast=False)
+    elif kind == "from_step":
+        model = da.Model.from_step(ufl.dot(2 * other - u, v) * dx, other, u, dt=1.0, fast=False)
+    else:
+        model = da.Model.from_solver(u, lambda *_: np.divide(u.x.array, 2, out=u.x.array), dt=1.0)
+    later = model.advance(u, 0.0, 2.0)
+    np.testing.assert_allclose(later.x.array, [0.25, 0.5, 0.75])
+    assert len(model.on_mesh.by_name(model.output_of(later))) == 1
+
+
 def test_a_switch_in_a_number_that_only_the_step_reads_is_refused():
     u, load = fem.Function(line()), {"on": False, "calls": 0}
 
@@ -150,6 +194,13 @@ def test_history_is_told_from_data_by_its_weight(step, unit):
             da.Model.from_step(F, a, b, dt=step, fast=False)
         with warns(UserWarning, "F holds d, which", name == "BDF3"):
             da.Model.from_step(F, a, [b, c], dt=step, fast=False)
+
+
+def test_a_source_and_an_ambient_value_are_no_velocity_and_acceleration():
+    (T, T_n, f, T_air), v = functions(line(), 4), ufl.TestFunction(line())
+    F = ((T - T_n) / 0.1 + 0.025 * (T - T_air) - f) * v * dx
+    with warns(UserWarning, "history", False):
+        da.Model.from_step(F, T, T_n, dt=0.1, fast=False)
 
 
 def test_history_is_told_from_data_by_its_name():

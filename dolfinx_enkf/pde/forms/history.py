@@ -27,6 +27,11 @@ from dolfinx_enkf.pde.stepping.reach import Reach, array_of
 _EARLIER = re.compile(
     r"(.+)_(?:old|prev|previous|last|nn+|nm\d)|(?:old|prev|previous)_(.+)|([uva])(?:old|_n\d?)"
 )
+_DATA = re.compile(
+    r"[fgq](_?(\d+|n|ext|func|fn|h))?|.*(source|src|forc|load|rhs|heat|rain|recharge).*"
+    r"|.+_(amb|ambient|air|inf|env|ext|ref|eq|target)",
+    re.IGNORECASE,
+)
 _SHIFT = 1e-4  # of the state's size, by which a function is moved to measure its weight
 _MATCH = 0.05  # by which a weight may miss a scheme's, because of reactions and damping
 
@@ -51,7 +56,11 @@ def warn_of_left_out_history(problem: Problem, on_mesh: Discretisation) -> None:
     if not fixed:
         return
     names = _script_names(data)
-    found = _by_weight(problem, on_mesh, fixed) or _by_name(problem, fixed, names)
+    # Two sources can have exactly the weights of Newmark's velocity and acceleration.
+    suspects = [
+        x for x in fixed if not any(_DATA.fullmatch(y.rpartition(".")[2]) for y in names[id(x)])
+    ]
+    found = _by_weight(problem, on_mesh, suspects) or _by_name(problem, fixed, names)
     if comm.allreduce(bool(found)):
         called = [names[id(x)][0] if names[id(x)] else "a function" for x in found]
         message = (
@@ -74,8 +83,7 @@ def _by_weight(
     """
     functions = on_mesh.functions
     residual, halo = problem.residual, problem.halo
-    paths = [(), *((k,) for k in range(functions.space.num_sub_spaces))]
-    alike = [x for x in fixed if any(functions.fits(x.function_space, path) for path in paths)]
+    alike = [x for x in fixed if any(functions.fits(x.function_space, p) for p in functions.places)]
     if not alike:
         return []
     levels = problem.layout.levels

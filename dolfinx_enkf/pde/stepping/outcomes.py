@@ -10,8 +10,9 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from types import CodeType, FrameType, FunctionType, MethodType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import cpp, fem
@@ -29,6 +30,21 @@ _TOOLS = (4, 3, 2, 1, 0, 5)  # the numbers of sys.monitoring's users, the unrese
 _EVENTS = sys.monitoring.events
 
 
+_ROUND_OFF = 1e-11  # of a solution, below which Newton's last update is noise
+_WRAPPERS = ("dolfinx.", "dolfinx_mpc.")
+# For each kind of solver, the limit on its iterations up to which a script surely means it to stop
+# there, and that up to which it may. The latter is a tenth of PETSc's default.
+_NEWTON, _SWEEPS, _KRYLOV = (1, 5), (20, 1000), (0, 1000)
+
+
+class Limit(NamedTuple):
+    """A solve in the user's code, and the low limit that it has on its iterations."""
+
+    place: str
+    kind: str
+    iterations: int
+
+
 @dataclass
 class _Solve:
     """One call of a solver.
@@ -37,19 +53,23 @@ class _Solve:
         solver: The solver.
         frame: The frame that called it, until the call ends.
         instruction: Where in that frame.
+        place: The line of the user's code that led to the call.
         functions: The unknown of the DOLFINx problem that made the call, if one did.
         vector: The solution.
         failure: What went wrong, if anything did.
         announced: Whether the caller was told of that, by an exception or a result.
+        limit: The limit that has stopped it, if the script may mean that.
     """
 
     solver: Any
     frame: FrameType | None
     instruction: int
+    place: str
     functions: list[fem.Function] = field(default_factory=list)
     vector: Any = None
     failure: str | None = None
     announced: bool = False
+    limit: Limit | None = None
 
     def repeats(self, other: "_Solve") -> bool:
         """Tell whether both are for the same unknown."""
@@ -59,9 +79,16 @@ class _Solve:
 
 
 class Outcomes:
-    """The solves of one step after another. Solves inside a solve are that solve's business."""
+    """The solves of one step after another. Solves inside a solve are that solve's business.
+
+    Attributes:
+        meant: The limits at which a solve is meant to stop, so that this is no failure.
+        met: The limits within which a solve of this step has converged.
+    """
 
     def __init__(self) -> None:
+        self.meant: set[Limit] = set()
+        self.met: set[Limit] = set()
         self._open: _Solve | None = None
         self._last: _Solve | None = None
         self._failed: list[_Solve] = []
@@ -99,11 +126,19 @@ class Outcomes:
         """Begin a new step."""
         self._open = self._last = None
         self._failed = []
+        self.met = set()
 
     def failure(self, *, raised: bool) -> str | None:
         """Describe the first solve that failed, unless the step has noticed it and solved again."""
         self._close(raised=raised)
+        for solve in self._failed if raised else ():
+            solve.limit = None  # a step that ends with an error did not mean the stop
         return self._failed[0].failure if self._failed else None
+
+    def stops(self) -> set[Limit]:
+        """Return the limits that have stopped this step's solves, if none has failed otherwise."""
+        limits = {solve.limit for solve in self._failed}
+        return set() if None in limits else set(filter(None, limits))
 
     def spoilt(self, values: Array) -> bool:
         """Tell whether an array holds the iterate of a solve that failed."""
@@ -130,8 +165,12 @@ class Outcomes:
         frame = sys._getframe(1)
         if not self._is_inside_a_solve(frame):
             self._close(raised=False)  # Python does not report the end of every kind of call
-            self._open = solve = _Solve(solver, frame, frame.f_lasti)
-            if frame.f_globals.get("__name__", "").startswith(("dolfinx.", "dolfinx_mpc.")):
+            caller = frame
+            while caller.f_back and caller.f_globals.get("__name__", "").startswith(_WRAPPERS):
+                caller = caller.f_back
+            place = f"{Path(caller.f_code.co_filename).name}, line {caller.f_lineno}"
+            self._open = solve = _Solve(solver, frame, frame.f_lasti, place)
+            if caller is not frame:
                 solve.functions = checks.listed(getattr(frame.f_locals.get("self"), "u", None))
             if isinstance(solver, cpp.nls.petsc.NewtonSolver) and isinstance(first, PETSc.Vec):
                 solve.vector = first
@@ -152,6 +191,7 @@ class Outcomes:
         if not converged:
             solve.failure = f"a NewtonSolver did not converge in {iterations} iterations"
             solve.announced = True
+        self._judge_limit(solve, iterations, stopped=not converged)
         self._note(solve)
 
     def _is_inside_a_solve(self, frame: FrameType | None) -> bool:
@@ -175,10 +215,29 @@ class Outcomes:
             solve.failure = f"a {type(solver).__name__} did not converge"
         if isinstance(solver, PETSc.Object) and solver.handle:
             solve.vector = solver.getSolution()
-            if (reason := solver.getConvergedReason()) < 0:
+            if (reason := solver.getConvergedReason()) < 0 and (raised or not _is_at_rest(solver)):
                 solve.failure = _described(solver, reason)
+            if isinstance(solver, PETSc.KSP | PETSc.SNES) and not raised:
+                stopped = reason == solver.ConvergedReason.DIVERGED_MAX_IT
+                self._judge_limit(solve, solver.getIterationNumber(), stopped=stopped)
         if raised or not isinstance(solver, NewtonSolver):  # whose verdict is in its result
             self._note(solve)
+
+    def _judge_limit(self, solve: _Solve, iterations: int, *, stopped: bool) -> None:
+        """Note how a solve with a low limit on its iterations has ended."""
+        solver = solve.solver
+        sure, possible = _NEWTON
+        if isinstance(solver, PETSc.KSP):
+            sure, possible = _SWEEPS if solver.getType() in ("richardson", "chebyshev") else _KRYLOV
+        if solver.max_it > possible:
+            return
+        limit = Limit(solve.place, type(solver).__name__, solver.max_it)
+        if stopped and (solve.failure is None or limit in self.meant or solver.max_it <= sure):
+            solve.failure = None
+        elif stopped:
+            solve.limit = limit
+        elif iterations and solve.failure is None:  # a system at rest needs none
+            self.met.add(limit)
 
     def _note(self, solve: _Solve) -> None:
         if solve.failure is not None:
@@ -203,6 +262,17 @@ def _solver_of(callee: Any, first: Any) -> Any:
         return None
     owners = getattr(callee, "__self__", None), first
     return next((owner for owner in owners if isinstance(owner, _SOLVERS)), None)
+
+
+def _is_at_rest(solver: Any) -> bool:
+    """Tell whether Newton's method has missed its tolerance only because of round-off."""
+    reasons = PETSc.SNES.ConvergedReason
+    return bool(
+        isinstance(solver, PETSc.SNES)
+        and solver.getType() == PETSc.SNES.Type.NEWTONLS
+        and solver.getConvergedReason() in (reasons.DIVERGED_MAX_IT, reasons.DIVERGED_LINE_SEARCH)
+        and solver.getSolutionUpdate().norm() < _ROUND_OFF * solver.getSolution().norm()
+    )
 
 
 def _described(solver: Any, reason: int) -> str:

@@ -10,13 +10,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_enkf.errors import ConvergenceError
-from dolfinx_enkf.parallel import Array, total, uninterrupted
+from dolfinx_enkf.parallel import Array, total, uninterrupted, warn
 from dolfinx_enkf.pde.discretisation import Discretisation
 from dolfinx_enkf.pde.functions import filled
 from dolfinx_enkf.pde.solvers.recovery import original
-from dolfinx_enkf.pde.stepping.outcomes import Outcomes
+from dolfinx_enkf.pde.stepping.outcomes import Limit, Outcomes
 from dolfinx_enkf.pde.stepping.reach import Reach, array_of, changed, copies
-from dolfinx_enkf.pde.stepping.replay import Replay, Taken
+from dolfinx_enkf.pde.stepping.replay import Replay, Take, Taken
 
 _FAILURES = (
     PETSc.Error,
@@ -25,6 +25,7 @@ _FAILURES = (
     OverflowError,
     np.linalg.LinAlgError,
 )
+_TO_SKIP = "; if it is, set {}_convergence_test to skip, which ends this warning"
 _LONGEST = 256  # times the state's size, beyond which a plain array is a table and is not watched
 
 
@@ -49,6 +50,7 @@ class OwnSolver:
         self._still = np.flatnonzero((boundary.fixed & ~boundary.unknown)[self._layout.rows[0]])
         self._boundary = boundary
         self._outcomes = Outcomes()
+        self._met: set[Limit] = set()  # the limits within which some member's solve has converged
         self._replay = Replay(step, on_mesh)
         self.why_failed: str | None = None
 
@@ -63,14 +65,13 @@ class OwnSolver:
             old = members
             members = np.full(old.shape, np.nan)
             with self._stepping(before) as take:
-                taken = []
-                for member in alive:
-                    members[member], failure = take(old[member], start, end, length)
-                    if failure is None:
-                        taken.append(Taken(old[member], members[member], start, end, length))
-                    self.why_failed = failure or self.why_failed
+                taken = self._take_all(take, old[alive], start, end, length)
+                for member, one in taken.items():
+                    members[alive[member]] = one.new
                 after = copies(self._side_values())
-                earlier = self._replay.check(take, taken, earlier, changed(before, after))
+                earlier = self._replay.check(
+                    take, [*taken.values()], earlier, changed(before, after)
+                )
             before = after
             yield members.T.copy()
 
@@ -79,18 +80,56 @@ class OwnSolver:
         self._replay.restart()
 
     def project(self, block: Array, time: float | None) -> Array:
-        """Keep changes off the Dirichlet boundary. The step itself sets the values there."""
+        """Keep changes off the Dirichlet boundary, and give it each member's unknown values.
+
+        The step itself sets the values that are known.
+        """
+        boundary, layout = self._boundary, self._layout
         result = block.copy()
         if time is None:
             result[self._still] = 0.0
-        if self._boundary.ties is not None:
-            tied = self._boundary.tied(self._layout.expand(result)[0])
-            result[self._layout.slices[0]] = tied[self._layout.rows[0], : block.shape[1]]
+        if boundary.ties is not None or boundary.has_unknowns:
+            u, *_ = state = layout.expand(result)
+            if time is not None:
+                u[boundary.fixed] = boundary.of_members(u[boundary.fixed], layout.physical(state))
+            result[layout.slices[0]] = boundary.tied(u)[layout.rows[0], : block.shape[1]]
         return result
 
     def complete(self, block: Array, time: float) -> list[Array]:
         """Expand states. All their fields are in them."""
         return self._layout.expand(block)
+
+    def _take_all(self, take: Take, members: Array, *when: float) -> dict[int, Taken]:
+        """Return the steps of the members that are not lost, by their numbers.
+
+        A solve that stops at its limit of iterations has failed, unless it does so for all
+        members and has never converged. Then the script means it to stop there.
+        """
+        results = []
+        for member in members:
+            new, failure = take(member, *when)
+            stops = self._outcomes.stops()
+            self._met |= self._outcomes.met - stops
+            results.append((new, failure, stops))
+        judged = [stops for _, failure, stops in results if stops or failure is None]
+        stopped = set.intersection(*judged) - self._met if judged else set()
+        if meant := sorted(set().union(*self._comm.allgather(stopped))):
+            self._outcomes.meant.update(meant)
+            place, kind, iterations = meant[0]
+            remedy = "" if kind == "NewtonSolver" else _TO_SKIP.format(kind.lower())
+            message = (
+                f"in step, the {kind} of {place} stops after {iterations} iterations for every "
+                "member, without converging. That is taken to be meant, and is no longer checked. "
+                f"If it is not, raise its max_it{remedy}"
+            )
+            warn(self._comm, message, UserWarning)
+            return self._take_all(take, members, *when)
+        taken = {}
+        for number, (new, failure, _) in enumerate(results):
+            self.why_failed = failure or self.why_failed
+            if failure is None:
+                taken[number] = Taken(members[number], new, *when)
+        return taken
 
     @contextmanager
     def _stepping(self, sound: dict[str, Array]) -> Iterator[Callable[..., Any]]:

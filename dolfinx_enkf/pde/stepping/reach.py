@@ -17,8 +17,9 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import cpp, fem, la
 from petsc4py import PETSc
+from ufl.algorithms import extract_type
 
 from dolfinx_enkf.parallel import Array
 
@@ -41,7 +42,7 @@ class Reach:
 
     Attributes:
         objects: Each object, under the name by which it was found, such as ``self.strain``.
-        words: The global names and the attributes in the user's code that was found.
+        words: The global names, attributes and strings in the user's code that was found.
     """
 
     def __init__(self, *roots: Any) -> None:
@@ -77,6 +78,23 @@ class Reach:
                 if array.dtype.kind in "biufc" and array.size <= longest:
                     found[name] = array
         return found | self.data()
+
+    def readers(self, datum: fem.Function | fem.Constant) -> list[Any]:
+        """Return the objects that read a datum's present values whenever they are used."""
+        return [x for x in self.objects.values() if _reads(x, datum)]
+
+    @property
+    def has_hidden_forms(self) -> bool:
+        """Whether it found a solver that does not show its forms."""
+        kinds = cpp.nls.petsc.NewtonSolver, PETSc.TS, PETSc.TAO
+        return any(isinstance(x, kinds) for x in self.objects.values())
+
+    @property
+    def has_problem(self) -> bool:
+        """Whether it found a solver that assembles for itself, such as a ``LinearProblem``."""
+        return self.has_hidden_forms or any(
+            hasattr(type(x), "solver") or isinstance(x, PETSc.SNES) for x in self.objects.values()
+        )
 
     def _visit(self, name: str, x: Any) -> None:
         if x is None or isinstance(x, str | bytes) or id(x) in self._seen:
@@ -152,9 +170,24 @@ def changed(before: Mapping[str, Array], after: Mapping[str, Array]) -> list[str
     return [k for k, x in before.items() if k in after and x.tobytes() != after[k].tobytes()]
 
 
+def _reads(x: Any, datum: fem.Function | fem.Constant) -> bool:
+    if isinstance(x, fem.Form):
+        compiled = x._cpp_object
+        return any(y is datum._cpp_object for y in (*compiled.coefficients, *compiled.constants))
+    if isinstance(x, fem.DirichletBC):
+        return x._cpp_object.value is datum._cpp_object
+    if isinstance(x, fem.Expression):
+        x = x.ufl_expression
+    if isinstance(x, ufl.Form | ufl.core.expr.Expr):
+        kind = ufl.Coefficient if isinstance(datum, fem.Function) else ufl.Constant
+        return any(y is datum for y in extract_type(x, kind))
+    x = x.array if isinstance(x, la.Vector) else x
+    return isinstance(x, np.ndarray) and bool(np.may_share_memory(x, array_of(datum)))
+
+
 def _words(code: CodeType) -> list[str]:
     inner = (word for x in code.co_consts if isinstance(x, CodeType) for word in _words(x))
-    return [*code.co_names, *inner]
+    return [*code.co_names, *(x for x in code.co_consts if isinstance(x, str)), *inner]
 
 
 def _is_library(x: Any) -> bool:

@@ -9,19 +9,17 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
-from dolfinx import cpp, fem
-from petsc4py import PETSc
-from ufl.algorithms import extract_type
+from dolfinx import fem
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.parallel import Array, total, warn
 from dolfinx_enkf.pde.discretisation import Discretisation
 from dolfinx_enkf.pde.parameter import Parameter
-from dolfinx_enkf.pde.stepping.reach import Reach, array_of
+from dolfinx_enkf.pde.stepping.reach import Reach
 
 _REPEATABLE = 1e-3  # of a step's change, by which two tries of it may differ ...
 _TOLERANCE = 1e-5  # ... or of the state, which is PETSc's default for an iterative solver
+_SCATTER = 10  # factor by which a solver's error may vary from one solve to the next
 _IDENTICAL = 1e-9  # of a step's change: with a smaller difference, an input had no effect
 _NUDGE = 0.1  # of a parameter's prior deviation, to see whether the step reads it
 _PERIOD = 8  # members' steps between two routine repeats, which so add at most an eighth
@@ -64,6 +62,7 @@ class Replay:
     def restart(self) -> None:
         """Forget how large the steps of the last run were."""
         self._allowed = np.zeros(len(self._rows))
+        self._tolerance: Array | None = None
 
     def check(
         self, take: Take, taken: Sequence[Taken], earlier: Taken | None, changed: Sequence[str]
@@ -99,13 +98,8 @@ class Replay:
         return None if due else earlier
 
     def _check_repeats(self, take: Take, one: Taken, suspects: Sequence[str]) -> None:
-        old, new, *when = one
-        gap = self._sizes(take(old, *when)[0] - new)
-        # An iterative solver's error does not shrink as the state comes to rest.
-        change, size = self._sizes(new - old), self._sizes(new)
-        self._allowed = np.max([self._allowed, _REPEATABLE * change, _TOLERANCE * size], axis=0)
-        # A field that should be zero is all round-off, so it is judged against the others too.
-        if (gap > np.maximum(self._allowed, _IDENTICAL * size.max())).any():
+        old, _, *when = one
+        if self._differ(take(old, *when)[0], one):
             names = dict.fromkeys(x.rstrip() for xs in self._comm.allgather(suspects) for x in xs)
             listed = ", ".join(list(names)[:_NAMED])
             seen = f" Beside the state, the step changes {listed}." if names else ""
@@ -116,6 +110,21 @@ class Replay:
                 f"function that one step hands to the next, take the time from t{update}, give "
                 "randomness as model_noise, and tighten any iterative solver"
             )
+
+    def _differ(self, other: Array, one: Taken) -> bool:
+        """Tell whether another result differs from a step's by more than a solver's error."""
+        # An iterative solver's error does not shrink as the state comes to rest.
+        change, size = self._sizes(one.new - one.old), self._sizes(one.new)
+        gap = self._sizes(other - one.new)
+        tolerance = _TOLERANCE if self._tolerance is None else self._tolerance
+        self._allowed = np.max([self._allowed, _REPEATABLE * change, tolerance * size], axis=0)
+        # A field that should be zero is all round-off, so it is judged against the others too.
+        if (gap > np.maximum(self._allowed, _IDENTICAL * size.max())).any():
+            return True
+        if self._tolerance is None and change.any():  # the first repeat shows the solver's error
+            share = np.nan_to_num(gap / np.where(size > 0, size, np.inf))
+            self._tolerance = np.maximum(_SCATTER * np.minimum(share, _REPEATABLE), _TOLERANCE)
+        return False
 
     def _check_inputs(self, take: Take, one: Taken) -> None:
         """See that the step reads the parameters and its length, unless that is settled."""
@@ -140,7 +149,11 @@ class Replay:
             self._parameters_are_checked = True
         if shortened:
             middle = start + length / 2
-            if any(is_same(old, *ends, length / 2) for ends in ((start, middle), (middle, end))):
+            halves = (start, middle), (middle, end)
+            # A step with no rate, as in plasticity, needs no dt. A second one changes nothing.
+            if any(is_same(old, *ends, length / 2) for ends in halves) and self._differ(
+                take(new, start, end, length)[0], one
+            ):
                 raise ValueError(
                     f"step(t, dt) gives the same result for another dt, and a step of {length:g} "
                     f"is needed from time {checks.time_text(start)}. Make the step use its "
@@ -154,12 +167,9 @@ class Replay:
         One that has no effect yet, such as a yield stress, is fine if the step has it in reach.
         """
         reach = Reach(self._step, *self._clock.updates)
-        holders = [x for x in reach.objects.values() if _holds(x, parameter)]
-        assembles = any("assemble_matrix" in word for word in reach.words) or any(
-            hasattr(type(x), "solver") or isinstance(x, cpp.nls.petsc.NewtonSolver | PETSc.SNES)
-            for x in reach.objects.values()
-        )
-        hidden = any(isinstance(x, cpp.nls.petsc.NewtonSolver) for x in reach.objects.values())
+        holders = reach.readers(parameter.coefficient)
+        hidden = reach.has_hidden_forms
+        assembles = reach.has_problem or any("assemble_matrix" in word for word in reach.words)
         only_lifted = (
             "apply_lifting" in reach.words
             and not assembles
@@ -179,21 +189,3 @@ class Replay:
         """Return the Euclidean norm of each function's values."""
         squares = [member[rows] @ member[rows] for rows in self._rows]
         return np.sqrt(total(self._comm, squares))
-
-
-def _holds(x: Any, parameter: Parameter) -> bool:
-    """Tell whether an object reads a parameter's present values whenever it is used."""
-    coefficient = parameter.coefficient
-    if isinstance(x, fem.Form):
-        compiled = x._cpp_object
-        return any(
-            y is coefficient._cpp_object for y in (*compiled.coefficients, *compiled.constants)
-        )
-    if isinstance(x, fem.Expression):
-        x = x.ufl_expression
-    if isinstance(x, ufl.Form | ufl.core.expr.Expr):
-        kind = ufl.Coefficient if parameter.is_field else ufl.Constant
-        return any(y is coefficient for y in extract_type(x, kind))
-    if isinstance(x, np.ndarray):
-        return bool(np.may_share_memory(x, array_of(coefficient)))
-    return parameter.is_value_of(x)

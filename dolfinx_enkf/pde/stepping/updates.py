@@ -1,6 +1,7 @@
 """Check that a user's ``update`` depends on the time alone."""
 
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -14,6 +15,7 @@ from dolfinx_enkf.pde.stepping.reach import Reach, array_of, changed, copies
 
 _REPEATABLE = 1e-3  # of the data's change over a window, by which two calls for one time may differ
 _ROUND_OFF = 1e-12  # the same as a share of the data
+_SOLVED = 1e-4  # the same if update solves for them, perhaps from its last solution
 _NUDGE = 1e-3  # relative change of a parameter, to see whether update reads it
 _FAR = 1e3  # factor on the state for the same purpose, which must also cross any threshold
 _LONGEST = 2**16  # entries of a plain array that is compared
@@ -47,6 +49,7 @@ class UpdateCheck:
         self._step = step
         self._checked = math.inf, -math.inf  # the span of time that has passed the check
         self._warned_of_state = False
+        self._noise = _ROUND_OFF
 
     def __call__(self, times: Array) -> None:
         """Raise a ``ValueError`` if the data for these times depend on more. It is collective."""
@@ -55,10 +58,18 @@ class UpdateCheck:
             return
         goes_on = first <= times[0] <= last
         reach = Reach(*self._clock.updates)
+        self._noise = _SOLVED if reach.has_problem else _ROUND_OFF
         state = [array_of(x) for x in self._state]
         unknown = [array_of(one.coefficient) for one in self._parameters]
         named = reach.data()
         data = {name: x for name, x in named.items() if not _overlaps(x, [*state, *unknown])}
+        if self._step is not None:  # a function that the step does not read is work space
+            of_step = Reach(self._step)
+            data = {
+                name: x
+                for name, x in data.items()
+                if of_step.has_hidden_forms or of_step.readers(reach.objects[name])
+            }
         # A step needs no data at its start, so they may be undefined at the start of a run.
         defined = times if goes_on or self._clock.now == times[0] else times[1:]
         with uninterrupted() as stop_if_asked, _restored(state):
@@ -74,8 +85,7 @@ class UpdateCheck:
     ) -> None:
         def at(time: float) -> tuple[dict[str, Array], dict[str, Array]]:
             self._clock.set(time)
-            plain = Reach(self._step).values(_LONGEST)
-            return copies(data | self._of_form()), copies(plain)
+            return copies(data | self._of_form()), copies(self._of_step())
 
         start, plain = at(times[0])
         for time in times[1:-1]:
@@ -83,13 +93,15 @@ class UpdateCheck:
             self._clock.set(time)
         end, _ = at(times[-1])
         start_again, plain_again = at(times[0])
-        culprits = _differing(start, start_again, end)
+        culprits = _differing(start, start_again, end, self._noise)
         # A value that changes with every call may be a mere counter, so the step itself tells.
         if self._comm.allreduce(bool(moved := changed(plain, plain_again))):
             counters = changed(plain_again, at(times[0])[1])
             kept = {name: plain[name] for name in moved if name not in counters}
-            culprits += _differing(kept, plain_again, kept)
-        culprits += _differing(end, at(times[-1])[0], start)
+            culprits += _differing(kept, plain_again, kept, self._noise)
+        culprits += _differing(end, at(times[-1])[0], start, self._noise)
+        if self._form_data is not None and set(culprits) <= set(data):
+            culprits = []  # they are work space, as nothing in the form has changed
         if everyone := [name for theirs in self._comm.allgather(culprits) for name in theirs]:
             for name, values in data.items():  # or a switch would stay on, and pass the next check
                 values[...] = start[name]
@@ -132,7 +144,16 @@ class UpdateCheck:
             self._clock.set(time)
             after = copies(self._of_form())
         self._clock.set(time)
-        return bool(self._comm.allreduce(bool(_differing(before, after, before))))
+        return bool(self._comm.allreduce(bool(_differing(before, after, before, self._noise))))
+
+    def _of_step(self) -> dict[str, Array]:
+        """Return the values in reach of the step, without entries that it never looks up."""
+        reach = Reach(self._step)
+        return {
+            name: x
+            for name, x in reach.values(_LONGEST).items()
+            if not (key := re.search(r"\['(.*)'\] *$", name)) or key[1] in reach.words
+        }
 
     def _of_form(self) -> dict[str, Array]:
         if self._form_data is None:
@@ -144,7 +165,7 @@ class UpdateCheck:
 
 
 def _differing(
-    first: dict[str, Array], second: dict[str, Array], elsewhere: dict[str, Array]
+    first: dict[str, Array], second: dict[str, Array], elsewhere: dict[str, Array], noise: float
 ) -> list[str]:
     """Name the arrays that differ by more than a little of their change to another time."""
     names = []
@@ -153,7 +174,7 @@ def _differing(
             a, b, c = (
                 np.nan_to_num(1.0 * x[name], posinf=0, neginf=0) for x in (first, second, elsewhere)
             )
-            allowed = _REPEATABLE * np.abs(c - a).max() + _ROUND_OFF * np.abs(a).max()
+            allowed = _REPEATABLE * np.abs(c - a).max() + noise * np.abs(a).max()
             if np.abs(b - a).max() > allowed:
                 names.append(name)
     return names
