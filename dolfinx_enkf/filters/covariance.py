@@ -11,6 +11,7 @@ from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.reduction.bases.inner import InnerProduct
 
 _ROWS = 4096  # whose anomalies are held at once
+_DEPENDENT = 1e-10  # an eigenvalue of a correlation matrix below this is round-off
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,17 @@ class Covariance:
 def cov(ensemble: Ensemble | None) -> Covariance:
     """Return an ensemble's sample covariance. That of a missing control ensemble is zero."""
     return Covariance(() if ensemble is None else ((1.0, ensemble),))
+
+
+def inverse_root(matrix: Array) -> Array:
+    """Return ``R`` with ``Rᵀ matrix R = I``, leaving out quantities that repeat the others.
+
+    The quantities may have any units.
+    """
+    scales = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf))
+    values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
+    kept = values > _DEPENDENT
+    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / scales[:, None])
 
 
 def _factors(e: Ensemble) -> Iterator[tuple[Array, Array]]:

@@ -66,6 +66,14 @@ class Ensemble:
         """``values`` less their mean."""
         return self.values - self.centre
 
+    def anomalies_of(self, rows: Indices) -> Array:
+        """Return the anomalies of a few rows of the state. Each rank names its own, and gets all."""
+        if self.frame is None:
+            mine = self.values[rows] - self.centre[rows]
+        else:
+            mine = self.frame[rows] @ self.anomalies
+        return np.vstack(self.groups.mesh.allgather(mine))
+
     @functools.cached_property
     def moments(self) -> Array:
         """The sum of ``a aᵀ`` over this group's anomalies, in reduced coordinates."""

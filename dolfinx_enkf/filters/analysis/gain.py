@@ -33,7 +33,8 @@ class Gain:
 
     def __init__(self, covariance: Covariance, noise: Noise, taper: Taper | None = None) -> None:
         self.noise = noise
-        self._taper = taper
+        self._given_taper = taper
+        self._taper = taper = taper and taper.fitted(covariance, noise)
         groups = covariance.groups
         # With fewer members and modes than readings, work in the space that they span.
         span = None if taper else covariance.reading_span(int(0.8 * len(noise.std)))
@@ -54,6 +55,8 @@ class Gain:
 
     def for_states(self, covariance: Covariance) -> "Gain":
         """Return the gain for other states, whose members have the same readings."""
+        if self._taper is not self._given_taper:  # the readings' covariance depends on the states
+            return Gain(covariance, self.noise, self._given_taper)
         other = copy.copy(self)
         other._set_states(covariance)
         return other

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
-from dolfinx_enkf.filters.covariance import Covariance
+from dolfinx_enkf.filters.covariance import Covariance, inverse_root
+from dolfinx_enkf.observations.noise import Noise
 from dolfinx_enkf.observations.sensors import Sensors
-from dolfinx_enkf.parallel import Array
+from dolfinx_enkf.parallel import Array, Indices
 
 if TYPE_CHECKING:
     from dolfinx_enkf.filters.analysis.gain import Gain
@@ -24,6 +25,10 @@ class Taper(ABC):
 
     def subset(self, kept: np.ndarray) -> "Taper":
         """Return the same for some readings, given as a mask or by their numbers."""
+        return self
+
+    def fitted(self, covariance: Covariance, noise: Noise) -> "Taper":
+        """Return the taper for one analysis, if it depends on the members. It is collective."""
         return self
 
     def among_readings(self, covariance: Array) -> Array:
@@ -37,29 +42,92 @@ class Taper(ABC):
 
 @dataclass(frozen=True)
 class _ByDistance(Taper):
-    """Fixed weights on both covariances.
+    r"""Fixed weights :math:`\rho` on both covariances.
+
+    Unknown constants and readings with no position act everywhere, so the part :math:`G` of the
+    covariance that they explain is not local. Only the rest is tapered:
+
+    .. math:: C \leftarrow G + \rho \circ (C - G).
+
+    Tapering all of the readings' covariance, but not their covariance with a constant, would count
+    distant readings as independent evidence for it, and the update would overshoot.
 
     Attributes:
-        state: Between the state's rows and the readings.
-        readings: Among the readings.
+        state: The weights between the state's rows and the readings.
+        readings: The weights among the readings.
         restore: Returns tapered changes of state to the model's constraints.
+        global_rows: This rank's rows that have no position, or ``None`` if no rank has any.
+        global_readings: The mask of the readings that have no position.
+        shared: For one analysis, a factor of :math:`G` for the state, and one for the readings.
     """
 
     state: Array
     readings: Array
     restore: Callable[[Array], Array]
+    global_rows: Indices | None
+    global_readings: np.ndarray
+    shared: tuple[Array, Array] | None = None
 
     def subset(self, kept: np.ndarray) -> Taper:
         if kept.dtype == bool and kept.all():
             return self
-        return _ByDistance(self.state[:, kept], self.readings[np.ix_(kept, kept)], self.restore)
+        return replace(
+            self,
+            state=self.state[:, kept],
+            readings=self.readings[np.ix_(kept, kept)],
+            global_readings=self.global_readings[kept],
+        )
+
+    def fitted(self, covariance: Covariance, noise: Noise) -> Taper:
+        if self.global_rows is None and not self.global_readings.any():
+            return self
+        rows = np.zeros(0, dtype=int) if self.global_rows is None else self.global_rows
+        shared = _explained(covariance, rows, self.global_readings, noise.std)
+        return replace(self, shared=shared)
 
     def among_readings(self, covariance: Array) -> Array:
-        return covariance * self.readings
+        if self.shared is None:
+            return covariance * self.readings
+        explained = self.shared[1] @ self.shared[1].T
+        return (covariance - explained) * self.readings + explained
 
     def cross(self, covariance: Covariance, gain: "Gain") -> Array:
-        tapered = covariance.with_readings(lambda y: y) * self.state
-        return self.restore(gain.along(tapered.T).T)
+        cross = covariance.with_readings(lambda y: y)
+        explained = 0.0 if self.shared is None else self.shared[0] @ self.shared[1].T
+        cross -= explained
+        cross *= self.state
+        cross += explained
+        return self.restore(gain.along(cross.T).T)
+
+
+def _explained(
+    covariance: Covariance, rows: Indices, readings: np.ndarray, std: Array
+) -> tuple[Array, Array]:
+    """Return factors of the covariance that some rows and some noisy readings explain.
+
+    Args:
+        covariance: That of observed ensembles.
+        rows: This rank's share of the rows.
+        readings: The mask of the readings.
+        std: The noise level of every reading.
+
+    Returns:
+        The covariance of the state, and of all the readings, with uncorrelated combinations of
+        those quantities that have unit variance.
+    """
+    groups = covariance.groups
+    terms = []
+    among = with_readings = 0.0
+    for weight, e in covariance.terms:
+        values = np.vstack([e.anomalies_of(rows), (e.reading_anomalies / std[:, None])[readings]])
+        terms.append((weight, replace(e, readings=values, frame_readings=None)))
+        among += weight / (e.size - 1) * values @ values.T
+        with_readings += weight / (e.size - 1) * e.reading_anomalies @ values.T
+    among = groups.sum(among)
+    noisy = np.arange(len(among)) >= len(among) - readings.sum()
+    root = groups.agreed(lambda: inverse_root(among + np.diag(noisy)))
+    with_state = Covariance(tuple(terms)).with_readings(lambda values: root.T @ values)
+    return with_state, groups.sum(with_readings) @ root
 
 
 @dataclass(frozen=True)
@@ -125,7 +193,8 @@ class AdaptiveLocalisation(Localisation):
 class GaspariCohn(Localisation):
     """The compactly supported taper of Gaspari and Cohn, by straight-line distance.
 
-    Unknown constants, and readings with no position, are not localised.
+    Unknown constants and readings with no position are not localised, and neither is the part of
+    the covariance that they explain.
 
     Args:
         radius: The half-width: the taper is 0.21 there, and zero at twice that distance.
@@ -158,8 +227,14 @@ class GaspariCohn(Localisation):
                 "localisation needs the sensors' positions, and none has one: try "
                 "AdaptiveLocalisation()"
             )
-        weights = self(model.positions, places), self(places, places)
-        return _ByDistance(*weights, model.constrain_changes)
+        everywhere = np.flatnonzero(np.isnan(model.positions).any(axis=1))
+        return _ByDistance(
+            state=self(model.positions, places),
+            readings=self(places, places),
+            restore=model.constrain_changes,
+            global_rows=everywhere if model.comm.allreduce(len(everywhere)) else None,
+            global_readings=np.isnan(places).any(axis=1),
+        )
 
     def __call__(self, here: Array, there: Array) -> Array:
         """Return the taper between two sets of positions."""

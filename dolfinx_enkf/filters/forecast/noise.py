@@ -8,11 +8,11 @@ their spread collapses around a value that depends on the seed.
 import numpy as np
 
 from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.filters.covariance import inverse_root
 from dolfinx_enkf.filters.ensemble import Ensemble
 from dolfinx_enkf.parallel import Array
 
 _MEMBERS_PER_CONSTANT = 4  # with fewer, the noise would be left too few directions
-_DEPENDENT = 1e-10  # eigenvalue of the constants' correlations below which one repeats the others
 
 
 def unrelated_to_constants(noise: Array, ensemble: Ensemble, model: Dynamics) -> Array:
@@ -28,18 +28,13 @@ def unrelated_to_constants(noise: Array, ensemble: Ensemble, model: Dynamics) ->
     rows = [part.rows for part in model.parts if part.kind == "constant"]
     if not rows:
         return noise
-    own = np.concatenate(rows)
-    anomalies = ensemble.anomalies
-    mine = anomalies[own] if ensemble.frame is None else ensemble.frame[own] @ anomalies
-    constants = np.vstack(model.comm.allgather(mine))
+    constants = ensemble.anomalies_of(np.concatenate(rows))
     groups = ensemble.groups
     gram = groups.sum(constants @ constants.T)
-    scales = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
-    values, vectors = groups.agreed(lambda: np.linalg.eigh(gram / np.outer(scales, scales)))
-    kept = values > _DEPENDENT
-    if ensemble.size < _MEMBERS_PER_CONSTANT * (kept.sum() + 1):
+    directions = groups.agreed(lambda: inverse_root(gram)).T @ constants
+    count = len(directions)
+    if ensemble.size < _MEMBERS_PER_CONSTANT * (count + 1):
         return noise
-    directions = (vectors[:, kept] / np.sqrt(values[kept])).T @ (constants / scales[:, None])
     mean = ensemble.average(noise)
     rest = noise - mean - groups.sum(noise @ directions.T) @ directions
-    return np.asarray(mean + np.sqrt((ensemble.size - 1) / (ensemble.size - 1 - kept.sum())) * rest)
+    return np.asarray(mean + np.sqrt((ensemble.size - 1) / (ensemble.size - 1 - count)) * rest)
