@@ -73,14 +73,13 @@ def make_filter(options: Options, model: da.Model, sensors: da.Sensors, truth: T
 
     kind = {"ml": da.MultilevelEnKF, "mf": da.MultifidelityEnKF, "enkf": da.EnKF}[options.filter]
     members = options.principal if kind is da.EnKF else (options.principal, *options.ancillary)
-    inflation = None if options.as_published else da.Hybrid()
     return kind(
         model,
         sensors,
         prior,
         members=members,
         surrogate=surrogate,
-        inflation=inflation,
+        published=options.as_published,
         seed=options.seed,
         comm=truth.world,
     )

@@ -9,14 +9,16 @@ from dolfinx_enkf import _startup  # noqa: F401  (loads MPI before DOLFINx)
 # isort: split
 from dolfinx_enkf import _moved, priors  # noqa: F401  (keeps released paths importable)
 from dolfinx_enkf.dynamics import ArrayModel, Dynamics
+from dolfinx_enkf.ensembles.covariance import Covariance, cov
+from dolfinx_enkf.ensembles.ensemble import Ensemble, Level
+from dolfinx_enkf.ensembles.memory import OwnState
+from dolfinx_enkf.ensembles.space import Space
 from dolfinx_enkf.errors import ConvergenceError, DivergenceWarning, MemberWarning
 from dolfinx_enkf.filters.analysis.hooks import Bounds
 from dolfinx_enkf.filters.analysis.localisation import AdaptiveLocalisation, GaspariCohn
 from dolfinx_enkf.filters.analysis.record import Analysis
 from dolfinx_enkf.filters.analysis.updates import SquareRoot, Stochastic, Update
-from dolfinx_enkf.filters.covariance import Covariance, cov
 from dolfinx_enkf.filters.enkf import EnKF
-from dolfinx_enkf.filters.ensemble import Ensemble, Level
 from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.filters.filter import Filter
 from dolfinx_enkf.filters.guards.quality import Outliers
@@ -35,6 +37,12 @@ from dolfinx_enkf.io import plots
 from dolfinx_enkf.io.checkpoints import read_checkpoint, write_checkpoint
 from dolfinx_enkf.io.history import read_history
 from dolfinx_enkf.io.record import record
+from dolfinx_enkf.levels.basis.adaptive import AdaptiveBasis
+from dolfinx_enkf.levels.basis.fixed import FixedBasis
+from dolfinx_enkf.levels.basis.training import Training
+from dolfinx_enkf.levels.cheap_model import CheapModel
+from dolfinx_enkf.levels.coarse import CoarseMesh
+from dolfinx_enkf.levels.surrogate import FullOrder, Surrogate
 from dolfinx_enkf.observations.forms import FormSensors
 from dolfinx_enkf.observations.points import PointSensors
 from dolfinx_enkf.observations.sensors import FunctionSensors, MatrixSensors, Sensors
@@ -42,9 +50,6 @@ from dolfinx_enkf.parallel import split
 from dolfinx_enkf.pde.model import Model
 from dolfinx_enkf.pde.parameter import Parameter
 from dolfinx_enkf.reduction.bases.basis import Basis
-from dolfinx_enkf.reduction.coarse import CoarseMesh
-from dolfinx_enkf.reduction.fixed import FixedBasis
-from dolfinx_enkf.reduction.surrogates import AdaptiveBasis, FullOrder, Surrogate, Training
 
 # The readers need pandas and xarray, which are slow to load and take memory on every rank.
 if TYPE_CHECKING:
@@ -83,6 +88,7 @@ __all__ = [
     "Basis",
     "Bounds",
     "Calibration",
+    "CheapModel",
     "CoarseMesh",
     "ConvergenceError",
     "Covariance",
@@ -107,10 +113,12 @@ __all__ = [
     "MultilevelEnKF",
     "Multiplicative",
     "Outliers",
+    "OwnState",
     "Parameter",
     "PointSensors",
     "RelaxToPriorSpread",
     "Sensors",
+    "Space",
     "SquareRoot",
     "Stochastic",
     "Surrogate",

@@ -5,6 +5,8 @@ from importlib import import_module
 
 MOVED = {
     "filters.gain": "filters.analysis.gain",
+    "filters.setup": "ensembles.setup",
+    "filters.state": "ensembles.state",
     "pde.jit": "pde.kernels.jit",
     "stored_files": "storage.files",
 }

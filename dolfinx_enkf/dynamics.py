@@ -4,7 +4,6 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -16,36 +15,14 @@ from scipy import sparse
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.errors import ConvergenceError
-from dolfinx_enkf.parallel import Array, Halo, Indices
+from dolfinx_enkf.parallel import Array, Halo, Indices, local_numbering
+from dolfinx_enkf.parts import Part
 
 if TYPE_CHECKING:
     from dolfinx_enkf.pde.discretisation import Discretisation
     from dolfinx_enkf.pde.weak_form import WeakForm
 
 _OFF_STEP = 1e-4  # of a step, by which a time may miss a whole number of them: files round times
-
-
-@dataclass(frozen=True)
-class Part:
-    """Rows of the state that share a unit, and so a weight in the norm.
-
-    Attributes:
-        name: What the user calls it.
-        rows: This rank's rows.
-        kind: ``"state"``; ``"auxiliary"`` for a part of the state that the norm leaves out, such as
-            a velocity; or ``"constant"`` or ``"field"`` for an unknown parameter.
-        weight: Its weight in the norm of the basis. ``None`` leaves that to the filter.
-    """
-
-    name: str
-    rows: Indices
-    kind: str = "state"
-    weight: float | None = None
-
-    @property
-    def is_parameter(self) -> bool:
-        """Whether the model leaves these rows as they are."""
-        return self.kind in ("constant", "field")
 
 
 class Dynamics(ABC):
@@ -292,15 +269,6 @@ def advance_one(model: Dynamics, state: Array, t0: float, t1: float) -> Array:
                 f"member 0 did not converge in the step to time {checks.time_text(time)}{cause}"
             )
     return last
-
-
-def local_numbering(comm: MPI.Intracomm, owned: int, indices: Indices) -> tuple[Halo, Indices]:
-    """Return a halo that covers some global row numbers, and their local numbers in it."""
-    start = sum(comm.allgather(owned)[: comm.rank])
-    foreign = (indices < start) | (indices >= start + owned)
-    ghosts = np.unique(indices[foreign])
-    local = np.where(foreign, owned + np.searchsorted(ghosts, indices), indices - start)
-    return Halo(comm, owned, ghosts), local
 
 
 def as_points(points: ArrayLike, dimension: int, name: str) -> Array:

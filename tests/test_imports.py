@@ -1,9 +1,12 @@
-"""Libraries that only files and plots need are loaded on first use."""
+"""Imports run one way, released paths stay, and libraries for files are loaded on first use."""
 
+import ast
+import graphlib
 import subprocess
 import sys
 from importlib import import_module
 from operator import attrgetter
+from pathlib import Path
 
 import pytest
 
@@ -34,6 +37,9 @@ def test_importing_loads_no_file_library_and_recording_loads_only_h5py(tmp_path)
     "path",
     [
         "filters.gain.Gain",
+        "filters.analysis.gain.Gain",
+        "filters.analysis.kalman.KalmanUpdate",
+        "filters.sizing.Advice",
         "filters.state.State",
         "filters.estimate.Diagnostics",
         "filters.setup.Setup",
@@ -58,3 +64,48 @@ def test_every_public_name_is_listed_and_found():
     assert all(hasattr(da, name) for name in da.__all__)
     with pytest.raises(AttributeError, match="no attribute 'read_nothing'"):
         _ = da.read_nothing
+
+
+PACKAGE = Path(da.__file__).parent
+# A folder imports only from those before it.
+ORDER = [
+    "parallel",
+    "storage",
+    "pde",
+    "priors",
+    "observations",
+    "reduction",
+    "ensembles",
+    "levels",
+    "filters",
+    "io",
+    "models",
+]
+
+
+def imports():
+    """Return the modules that each one imports, in functions and for annotations too."""
+    files = {
+        ".".join(p.relative_to(PACKAGE).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")
+    }
+    found = {name: set() for name in files if not name.endswith("__init__")}
+    for name, own in found.items():
+        for node in ast.walk(ast.parse(files[name].read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("dolfinx_enkf"):
+                module = node.module.removeprefix("dolfinx_enkf").lstrip(".")
+                own |= {
+                    module,
+                    *(f"{module}.{one.name}".lstrip(".") for one in node.names),
+                } & found.keys()
+    return found
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    assert len(list(graphlib.TopologicalSorter(imports()).static_order())) > 100
+
+
+def test_folders_import_only_from_those_below_them():
+    rank = {folder: number for number, folder in enumerate(ORDER)}
+    pairs = [(name, other) for name, own in imports().items() for other in own]
+    ranks = [(pair, *(rank.get(one.split(".")[0]) for one in pair)) for pair in pairs]
+    assert not [pair for pair, own, other in ranks if None not in (own, other) and other > own]

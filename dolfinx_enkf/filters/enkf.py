@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from dolfinx_enkf.filters.covariance import Covariance, cov
-from dolfinx_enkf.filters.ensemble import Levels
+from dolfinx_enkf.ensembles.covariance import Covariance, cov
+from dolfinx_enkf.ensembles.ensemble import Levels
 from dolfinx_enkf.filters.filter import Filter
 
 

@@ -4,17 +4,17 @@ import math
 import weakref
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from dolfinx_enkf import checks
-from dolfinx_enkf.filters.forecast.segment import Report
-from dolfinx_enkf.filters.measures import Spread
+from dolfinx_enkf.ensembles.norms import Spread
+from dolfinx_enkf.ensembles.setup import Setup
+from dolfinx_enkf.ensembles.state import State
 from dolfinx_enkf.filters.moments import output_moments, reading_moments
-from dolfinx_enkf.filters.setup import Setup
-from dolfinx_enkf.filters.state import State
+from dolfinx_enkf.levels.segment import Report
 from dolfinx_enkf.observations.quantities import as_sensors
 from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Array, total
@@ -60,7 +60,7 @@ class Estimate(Diagnostics):
         basis_sizes: The size of each reduced level's basis in the last forecast, or zero if
             it used none.
         surrogate_steps: How each was advanced: ``"linear"``, ``"hyper-reduced"``, ``"exact"``,
-            ``"full order"`` or ``"coarse mesh"``.
+            ``"full order"``, ``"coarse mesh"`` or the name of a :class:`CheapModel`.
         repairs: What was done there about a basis that failed on the held-out members.
         replaced: How many members failed in the last forecast, and were replaced.
         full_order_steps: Its full-order steps, summed over the members.
@@ -129,8 +129,8 @@ class Estimate(Diagnostics):
 
     @property
     def sensors(self) -> Sensors:
-        """The filter's sensors."""
-        return self._setup.sensors
+        """The filter's sensors, as they stand at this time."""
+        return self._setup.sensors.standing(self.time)
 
     @property
     def basis_size(self) -> int:
@@ -151,9 +151,11 @@ class Estimate(Diagnostics):
                 state. A single integral or value gives numbers, and the others give arrays.
         """
         setup = self._setup
-        sensors = as_sensors(self._setup.model, quantity, self.mean)
+        sensors = as_sensors(self._setup.model, quantity, self.mean).standing(self.time)
         if sensors.model is not setup.model:
             raise ValueError("the sensors were built on another model than the filter's")
+        if np.any(sensors.over):
+            raise ValueError("an estimate holds one instant, so it cannot give a mean over time")
         levels = self.kept().widened(self._seed).levels
         levels = [level.map(lambda e: setup.observe(e, self.time, sensors)) for level in levels]
         mean, std = reading_moments(setup, levels)
@@ -210,9 +212,8 @@ def summarise(
 ) -> Estimate:
     """Return the estimate for a state that has been analysed and measured."""
     mean, variance = output_moments(setup, state, spread, seed)
-    error = max(diagnostics.surrogate_error, report.held_out_error)
     return Estimate(
-        **vars(replace(diagnostics, surrogate_error=error)),
+        **vars(diagnostics),
         time=state.time,
         window=state.window - 1,
         spread=setup.l2(spread),

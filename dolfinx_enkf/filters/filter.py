@@ -1,11 +1,14 @@
 """What every filter takes and offers."""
 
+import copy
+import inspect
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from operator import attrgetter
+from pathlib import Path
 from typing import Any, Self
 
 from mpi4py import MPI
@@ -14,30 +17,28 @@ import numpy as np
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
-from dolfinx_enkf.filters.analysis.correction import Correction
+from dolfinx_enkf.ensembles.covariance import Covariance
+from dolfinx_enkf.ensembles.ensemble import Levels
+from dolfinx_enkf.ensembles.setup import Setup
+from dolfinx_enkf.ensembles.state import State
 from dolfinx_enkf.filters.analysis.hooks import Hook, Hooks
 from dolfinx_enkf.filters.analysis.localisation import Localisation
 from dolfinx_enkf.filters.analysis.updates import Stochastic, Update
-from dolfinx_enkf.filters.covariance import Covariance
 from dolfinx_enkf.filters.cycle import Cycle, Memory, Row, Start
-from dolfinx_enkf.filters.ensemble import Levels
 from dolfinx_enkf.filters.estimate import Estimate
-from dolfinx_enkf.filters.forecast.prediction import Prediction
 from dolfinx_enkf.filters.guards import arguments, stream
 from dolfinx_enkf.filters.guards.memory import check_memory
 from dolfinx_enkf.filters.guards.quality import Outliers
 from dolfinx_enkf.filters.inflation.classical import Inflation
 from dolfinx_enkf.filters.inflation.hybrid import Hybrid
-from dolfinx_enkf.filters.setup import Setup
+from dolfinx_enkf.filters.released import CorrectionStep, PredictionStep
 from dolfinx_enkf.filters.smoothers import running as smoothers
 from dolfinx_enkf.filters.smoothers.result import Calibration
-from dolfinx_enkf.filters.state import State
+from dolfinx_enkf.levels.surrogate import Surrogate
 from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Groups, abort_on_uncaught_error
 from dolfinx_enkf.priors.parameters import ParameterNoise
 from dolfinx_enkf.priors.prior import Prior
-from dolfinx_enkf.reduction.coarse import coarse_models
-from dolfinx_enkf.reduction.surrogates import Surrogate
 
 
 class Filter(ABC):
@@ -49,9 +50,10 @@ class Filter(ABC):
         prior: The distribution of the initial state. A steady model needs none.
         members: The size of each level, full order first.
         seed: Fixes the result, whatever the number of ranks.
-        surrogate: The cheap levels' model: a basis, or a ``CoarseMesh``. By default
-            ``AdaptiveBasis(1e-3)``, with a tolerance ten times larger on each further level.
-        inflation: One inflation or a list. ``None`` gives the filter as published.
+        surrogate: The cheap levels' model: a basis, a ``CoarseMesh`` or a ``CheapModel``. The
+            default is ``AdaptiveBasis(1e-3)``, with ten times the tolerance on each further level.
+        inflation: One inflation, a list, or ``None``. By default ``Hybrid()``, unless the filter
+            is as published.
         analysis: ``Stochastic()``, which is the default, or ``SquareRoot()``.
         localisation: ``GaspariCohn(radius)``, or ``AdaptiveLocalisation()``.
         model_noise: A prior that describes the model's error after one unit of time.
@@ -60,11 +62,12 @@ class Filter(ABC):
         outliers: ``Outliers()`` rejects readings that are far from their forecast.
         max_failures: The share of a level's members that may fail, and be replaced, in a window.
         comm: All the ranks.
+        published: ``True`` gives the paper's algorithm, with none of our additions but those that
+            you ask for. ``False`` has them all. If it is not given, it is true when you give an
+            ``inflation`` without :class:`Hybrid`.
 
     Attributes:
-        as_published: Whether the inflation leaves out :class:`Hybrid`. It decides only the
-            settings that are left at ``None``: a basis's ``shortcut``, ``held_out`` and
-            ``lossless``, and an estimator's ``pooled`` or ``consistent``.
+        any_space: As for :class:`Update`.
         prediction: The forecast step.
         correction: The analysis step.
         noise_factors: The factors on the noise levels, if :meth:`fit_noise` made this filter.
@@ -75,6 +78,8 @@ class Filter(ABC):
         ...         return da.cov(levels[0].principal)
         >>> *_, last = Finest(model, sensors, prior, members=8).assimilate(observations)
     """
+
+    any_space = False
 
     def __init__(
         self,
@@ -93,6 +98,7 @@ class Filter(ABC):
         outliers: Outliers | None = None,
         max_failures: float = 0.25,
         comm: MPI.Intracomm = MPI.COMM_WORLD,
+        published: bool | None = None,
     ) -> None:
         abort_on_uncaught_error()
         prior = arguments.prior_for(model, prior)
@@ -103,8 +109,7 @@ class Filter(ABC):
         self.comm = comm
         self.members = self._sizes(members)
         self.seed = checks.whole("seed", seed, 0)
-        self.inflation = arguments.inflations(inflation)
-        self.as_published = not any(isinstance(one, Hybrid) for one in self.inflation)
+        self.published, self.inflation = _variant(published, inflation)
         self._chosen_analysis = arguments.optional("analysis", analysis, Update)
         self.analysis = analysis or Stochastic()
         self.localisation = arguments.localisation(localisation)
@@ -113,39 +118,52 @@ class Filter(ABC):
         self.model_noise = model_noise
         self.noise_factors: dict[str, float] = {}
         self._hooks = Hooks(after_analysis, model)
-        self.setup = Setup(model, sensors, prior, Groups(comm, model.comm), self.covariance)
+        strategies = [self, self.analysis, self.localisation, *self.inflation]
+        self.setup = Setup(
+            model,
+            sensors,
+            prior,
+            Groups(comm, model.comm),
+            self.covariance,
+            published=self.published,
+            lifted=self.published or arguments.needs_states(strategies),
+        )
         arguments.check_run(self.setup, self.members, self.seed, self.analysis, self.inflation)
-        for each in (model, *coarse_models(self.surrogate)):
+        for each in (model, *self.surrogate.cheap_models):
             arguments.check_partition(each, self.setup.groups)
             each.agree_on_method(comm)
-        first_reduced = arguments.first_reduced_level(self.surrogate, len(self.members))
-        local = localisation is not None and localisation.is_active
-        check_memory(
-            self.setup, self.members, first_reduced, hybrid=not self.as_published, localised=local
-        )
-        self.prediction = Prediction(
+        self.prediction = PredictionStep(
             setup=self.setup,
             surrogate=self.surrogate,
-            first_reduced=first_reduced,
             model_noise=model_noise,
             parameters=ParameterNoise(model),
             max_failures=checks.within("max_failures", max_failures, 0.0, 1.0),
-            as_published=self.as_published,
+            recentre=self.recentre_forecast,
         )
-        self.correction = Correction(
+        hybrid = any(isinstance(one, Hybrid) for one in self.inflation)
+        self.correction = CorrectionStep(
             setup=self.setup,
             update=self.analysis,
             perturbation=self.perturbation,
             recentre=self.recentre,
             inflation=self.inflation,
-            taper=localisation.taper(model, sensors) if localisation else None,
+            localisation=self.localisation,
             outliers=self.outliers,
-            remedy="the default inflation, inflation=Hybrid()"
-            if self.as_published
-            else "model noise",
-            guarded=not (self.as_published or self.prediction.held_out),
-            recentre_forecast=self.recentre_forecast,
+            remedy="model noise" if hybrid else "the default inflation, inflation=Hybrid()",
+            guarded=not (self.published or self.prediction.held_out),
+            prediction=self.prediction,
         )
+        full_order = self.surrogate.full_order_levels(len(self.members))
+        local = localisation is not None and localisation.is_active
+        check_memory(
+            self.setup, self.members, full_order, self.cycle.sizes, hybrid=hybrid, localised=local
+        )
+        self.correction.taper_for(sensors)  # refuses sensors that cannot be localised
+
+    @property
+    def as_published(self) -> bool:
+        """Another name for ``published``."""
+        return self.published
 
     @abstractmethod
     def covariance(self, levels: Levels) -> Covariance:
@@ -216,7 +234,7 @@ class Filter(ABC):
         Raises:
             ValueError: Before the run, if the estimates would not fit in memory.
         """
-        return smoothers.smooth(self, observations, lag, start)
+        return smoothers.smooth(self.cycle, observations, lag, start)
 
     def calibrate(
         self,
@@ -243,8 +261,9 @@ class Filter(ABC):
         Raises:
             ConvergenceError: If too many members fail, or 60 runs are not enough.
         """
+        file = None if checkpoint is None else (Path(checkpoint), self)
         return smoothers.calibrate(
-            self, observations, start, self._chosen_analysis, fit_noise, checkpoint, progress
+            self.cycle, observations, start, self._chosen_analysis, fit_noise, file, progress
         )
 
     def fit_noise(
@@ -268,11 +287,14 @@ class Filter(ABC):
                 if it is a sum), or ``"drift of NAME"``.
             progress: As for :func:`record`.
         """
-        return smoothers.fit_noise(self, observations, start, keep, progress)
+        cycle, factors = smoothers.fit_noise(self.cycle, observations, start, keep, progress)
+        fitted = self._with(cycle)
+        fitted.noise_factors = factors
+        return fitted
 
     def with_noise_times(self, factor: float) -> Self:
         """Return a copy with one factor on all noise levels, such as a calibration has fitted."""
-        return smoothers.with_noise(self, checks.positive("factor", factor))
+        return self._with(smoothers.with_noise(self.cycle, checks.positive("factor", factor)))
 
     def forecast(
         self, estimate: Estimate | State, times: float | Iterable[float]
@@ -297,5 +319,22 @@ class Filter(ABC):
         del state  # no name here may keep members alive
         yield from estimates if keep_members else map(partial(replace, state=None), estimates)
 
+    def _with(self, cycle: Cycle) -> Self:
+        """Return a copy of this filter that has a loop's sensors and model noise."""
+        other = copy.copy(self)
+        other.setup, other.sensors = cycle.setup, cycle.setup.sensors
+        other.model_noise = cycle.prediction.model_noise
+        vars(other).update(prediction=cycle.prediction, correction=cycle.correction)
+        return other
+
     def _sizes(self, members: int | Sequence[int]) -> tuple[int, ...]:
         return arguments.level_sizes(members)
+
+
+def _variant(published: bool | None, inflation: Any) -> tuple[bool, list[Inflation]]:
+    """Return whether a filter is as published, and its inflations."""
+    given = arguments.inflations(inflation)
+    if checks.optional_flag("published", published) is None:
+        return not any(isinstance(one, Hybrid) for one in given), given
+    chosen = inflation is not inspect.signature(Filter).parameters["inflation"].default
+    return bool(published), given if chosen or not published else []

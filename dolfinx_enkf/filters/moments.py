@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_enkf import checks
+from dolfinx_enkf.ensembles.covariance import cov
+from dolfinx_enkf.ensembles.ensemble import Levels
+from dolfinx_enkf.ensembles.norms import Spread
+from dolfinx_enkf.ensembles.setup import Setup
+from dolfinx_enkf.ensembles.state import State
 from dolfinx_enkf.errors import ConvergenceError
-from dolfinx_enkf.filters.covariance import cov
-from dolfinx_enkf.filters.ensemble import Levels
-from dolfinx_enkf.filters.measures import Spread
-from dolfinx_enkf.filters.setup import Setup
-from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.reduction.bases.basis import Basis
 
-_DERIVED = 64  # members from which the spread of algebraic fields is computed
+_DERIVED = 64  # members that give the spread of algebraic fields to a tenth; each costs a solve
 
 
 def measured(setup: Setup, state: State, share: float) -> tuple[State, Spread]:

@@ -5,6 +5,8 @@ the total variate is
 
 .. math:: Z = \sum_{\ell < L} 2^{-\ell} (P_\ell - C_\ell / 2) + 2^{-L} P_L .
 
+For two levels its covariance is equation (12) of the paper.
+
 With an exact surrogate, :math:`\operatorname{cov}(Z)` is the members' covariance times
 :math:`c = (1 + 2 \cdot 4^{-L}) / 3`, which is 1/2 for two levels. The paper's gain
 :math:`Q (P + c \Sigma)^{-1}` is therefore the usual gain of :math:`\operatorname{cov}(Z) / c`.
@@ -18,8 +20,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_enkf import checks
-from dolfinx_enkf.filters.covariance import Covariance, cov
-from dolfinx_enkf.filters.ensemble import Ensemble, Level, Levels
+from dolfinx_enkf.ensembles.covariance import Covariance, cov
+from dolfinx_enkf.ensembles.ensemble import Ensemble, Level, Levels
 from dolfinx_enkf.filters.multilevel import HierarchicalFilter
 
 
@@ -42,7 +44,7 @@ class MultifidelityEnKF(HierarchicalFilter):
     @property
     def consistent(self) -> bool:
         """Whether the data are perturbed with the whole error covariance."""
-        return not self.as_published if self._consistent is None else self._consistent
+        return not self.published if self._consistent is None else self._consistent
 
     @property
     def perturbation(self) -> float:

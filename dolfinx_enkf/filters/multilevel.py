@@ -4,10 +4,10 @@ Its covariance is a telescoping sum over the levels,
 
 .. math:: C = \sum_\ell \operatorname{cov}(P_\ell) - \operatorname{cov}(C_\ell),
 
-which for two levels is principal, less control, plus ancillary. The sum can be indefinite, so the
-gain keeps only the directions in which the readings' covariance is not negative. Every member then
-takes :math:`K (d + \eta - H x)`, projected on its basis if it has one, and a control member shares
-the perturbation :math:`\eta` of its principal member.
+which for two levels is principal, less control, plus ancillary: equation (9) of the paper. The sum
+can be indefinite, so the gain keeps only the directions in which the readings' covariance is not
+negative. Every member then takes :math:`K (d + \eta - H x)`, projected on its level's space, and a
+control member shares the perturbation :math:`\eta` of its principal member.
 
 In that sum the control members only cancel the principal ones, so the gain is not fitted to them,
 and with precise sensors it can throw them far off. The pooled filter counts each control ensemble
@@ -18,8 +18,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from dolfinx_enkf import checks
-from dolfinx_enkf.filters.covariance import Covariance, cov
-from dolfinx_enkf.filters.ensemble import Ensemble, Levels
+from dolfinx_enkf.ensembles.covariance import Covariance, cov
+from dolfinx_enkf.ensembles.ensemble import Ensemble, Levels
 from dolfinx_enkf.filters.filter import Filter
 
 
@@ -57,7 +57,7 @@ class MultilevelEnKF(HierarchicalFilter):
     @property
     def pooled(self) -> bool:
         """Whether the control members count as a sample of the next level."""
-        return not self.as_published if self._pooled is None else self._pooled
+        return not self.published if self._pooled is None else self._pooled
 
     def covariance(self, levels: Levels) -> Covariance:
         return sum((weight * cov(e) for weight, e in self._terms(levels)), Covariance())

@@ -25,11 +25,13 @@ from dolfinx_enkf.filters.enkf import EnKF
 from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.filters.filter import Filter
 from dolfinx_enkf.filters.multilevel import MultilevelEnKF
+from dolfinx_enkf.levels.basis.adaptive import AdaptiveBasis
+from dolfinx_enkf.levels.defect import Defect, shares
+from dolfinx_enkf.levels.surrogate import Surrogate
 from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.priors.prior import Prior
-from dolfinx_enkf.reduction.surrogates import AdaptiveBasis, Surrogate
 
-_PILOT = (16, 128)  # members on each level
+_PILOT = (16, 128)  # members on each level: enough to time both, and to show the surrogate's error
 _WARM_UP = (4, 32)  # enough to compile every kernel that the pilot needs
 _FEWEST = 8  # full-order members: fewer cost no less, as the solver pads them to eight
 _MARGIN = 1.5  # by which a multilevel filter must win, since the estimate is a rough one
@@ -102,8 +104,8 @@ class Costs:
         numerators = np.array([1 + 2 * readings * self.variance, readings])
         costs = np.array([self.full + self.cheap, self.cheap])
         left = seconds - self.fixed
-        shares = np.sqrt(numerators / costs)
-        first = int(np.clip(left * shares[0] / (shares @ costs), _FEWEST, checks.MAX_MEMBERS))
+        sizes = np.sqrt(numerators / costs)
+        first = int(np.clip(left * sizes[0] / (sizes @ costs), _FEWEST, checks.MAX_MEMBERS))
         second = min(int((left - first * costs[0]) / costs[1]), checks.MAX_MEMBERS)
         if second < first:
             return None
@@ -204,7 +206,12 @@ def _error_variance(enkf: Filter, estimate: Estimate) -> float:
     level = estimate.kept().levels[0]
     setup = enkf.setup
     assert level.control is not None
-    error = setup.l2(setup.variances(level.principal - level.control))
-    if enkf.prediction.held_out:  # the basis has learnt from the control members
-        error = max(error, estimate.surrogate_error)
-    return (error / estimate.spread) ** 2 if estimate.spread else 0.0
+    defect = Defect(setup, level.principal, level.control)
+    variances = setup.spread(estimate.kept().levels).l2
+    state = setup.is_kind("state") & (variances > 0)
+    share = shares(defect.variance.l2, variances)[state].max(initial=0.0)
+    if (
+        enkf.prediction.held_out and estimate.spread
+    ):  # the basis has learnt from the control members
+        share = max(share, (estimate.surrogate_error / estimate.spread) ** 2)
+    return float(share)

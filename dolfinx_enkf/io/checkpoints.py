@@ -3,7 +3,7 @@
 Checkpoints and saved bases are HDF5, with only numbers and text. The first 512 bytes are the user
 block, padded with zeros. Its checksum covers the rest, and is confirmed before HDF5 opens it::
 
-    dolfinx_enkf checkpoint 1        (or: dolfinx_enkf basis 1)
+    dolfinx_enkf checkpoint 2        (or: dolfinx_enkf basis 1)
     sha256 <64 hexadecimal digits>
 
 A state has ``n`` unknowns: the differential fields, then the parameters, positive ones as
@@ -23,32 +23,58 @@ from the seed, the window and the member::
       modes         r by n
     in a checkpoint
       @filter       estimator, surrogate, members, seed, sensors
-      @state        time; window, the analyses made; variance and weights of the basis;
+      @state        version; time; window, the analyses made; variance and weights of the basis;
                     basis_sizes; memory, a list of names; fields, a list of names and shapes
       levels/L/principal and levels/L/control, finest first, each with either
         states                        members by n
         coordinates, frame, offset    members by r, r by n, 1 by n: offset + coordinates @ frame
+        space, offset                 a group for a cheap model with m unknowns, and 1 by n. The
+                                      group has its own @model, labels and positions; level, the
+                                      level whose space it is; and coordinates, members by m
+      gathered_error/0/principal/states    what the check has followed of a cheap model's error
       basis         r by n, if there is one
       unresolved    k by n: a factor of the covariance that the members do not show, if any
       memory/I      what inflation and quality control carry, in the order of the names
       fields/I      the same, k by n
+
+Version 1 of a checkpoint has no ``space``, ``gathered_error`` or ``version``, and has other names
+in ``memory`` and ``fields``, which are changed as it is read.
 """
 
 import os
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dolfinx_enkf.ensembles.ensemble import Level
+from dolfinx_enkf.ensembles.state import State
+from dolfinx_enkf.ensembles.stored import Spaces, get_levels, put_levels
 from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.filters.filter import Filter
-from dolfinx_enkf.filters.state import State
-from dolfinx_enkf.filters.stored import get_levels, put_levels
 from dolfinx_enkf.io.history import SETTINGS, last_settings
 from dolfinx_enkf.reduction.bases.basis import Basis
-from dolfinx_enkf.storage.rows import RowOrder, reading, writing
+from dolfinx_enkf.storage.rows import RowOrder, misnamed, names_of, reading, writing
 
-VERSION = 1
+VERSION = 2
+# What version 1 called the strategies' states, and the present name of each of their numbers.
+_VERSION_1_NUMBERS = {
+    "hybrid": ["HybridState.evidence"],
+    "hybrid factors": ["HybridState.new_factor", "HybridState.open_factor"],
+    "basis failures": ["BackOff.failures", "BackOff.waiting"],
+    "additive draws": ["AdditiveDraws.count"],
+    "warned": ["RecentMisfits.warned"],
+    "distrust warned": ["LevelWarnings.readings"],
+    "surrogate warned": ["LevelWarnings.error"],
+}
+_VERSION_1_ARRAYS = {
+    "hybrid first": "HybridState.first",
+    "hybrid ceiling": "HybridState.ceiling",
+    "misfits": "RecentMisfits.values",
+    "suspect runs": "SuspectRuns.lengths",
+}
 _OTHER_SENSORS = (
     ". To go on with other sensors, read it with the filter that wrote it, and give the state to "
     "the new filter as start=, with a new folder for its results"
@@ -83,7 +109,7 @@ def read_checkpoint(path: str | os.PathLike[str], enkf: Filter) -> State:
     with reading(Path(path), "checkpoint", VERSION, order) as store:
         if "names" not in store.facts("model"):
             names = setup.groups.agreed(lambda: _names_in_folder(Path(path)))
-            if reason := order.misnamed(names):
+            if reason := misnamed(names, names_of(enkf.model)):
                 raise ValueError(f"{path} does not suit this model: by {SETTINGS}, {reason}")
         stored = store.facts("filter")
         for name, value in _identity(enkf).items():
@@ -98,10 +124,10 @@ def read_checkpoint(path: str | os.PathLike[str], enkf: Filter) -> State:
         basis = None
         if facts["basis_sizes"] is not None and weights is not None:
             basis = Basis(store.block("basis"), setup.inner_product(weights), facts["basis_sizes"])
-        return State(
+        state = State(
             time=facts["time"],
             window=facts["window"],
-            levels=get_levels(store, "levels", enkf.members, setup.groups),
+            levels=get_levels(store, "levels", enkf.members, setup.groups, _spaces(enkf)),
             basis=basis,
             weights=weights,
             variance=facts["variance"],
@@ -112,6 +138,10 @@ def read_checkpoint(path: str | os.PathLike[str], enkf: Filter) -> State:
                 for n, (name, shape) in enumerate(facts["fields"])
             },
         )
+        if store.holds("gathered_error"):
+            [gathered] = get_levels(store, "gathered_error", enkf.members[:1], setup.groups)
+            state = replace(state, gathered_error=gathered.principal)
+        return _from_version_1(state) if facts.get("version", 1) == 1 else state
 
 
 def write_state(
@@ -119,6 +149,7 @@ def write_state(
 ) -> None:
     """Write a checkpoint, and move the one that it replaces to ``keep_as``."""
     facts = {
+        "version": VERSION,
         "time": float(state.time),
         "window": int(state.window),
         "variance": float(state.variance),
@@ -130,7 +161,9 @@ def write_state(
     with writing(path, "checkpoint", VERSION, order, keep_as) as store:
         store.put_facts("filter", _identity(enkf))
         store.put_facts("state", facts)
-        put_levels(store, "levels", state.levels)
+        put_levels(store, "levels", state.levels, _spaces(enkf))
+        if state.gathered_error is not None:
+            put_levels(store, "gathered_error", [Level(state.gathered_error)])
         if state.basis is not None:
             store.put_block("basis", state.basis.modes)
         if state.unresolved is not None:
@@ -140,6 +173,23 @@ def write_state(
         for number, values in enumerate(state.fields.values()):
             columns = int(np.prod(values.shape[1:]))
             store.put_block(f"fields/{number}", values.reshape(len(values), columns))
+
+
+def _spaces(enkf: Filter) -> Spaces:
+    return enkf.surrogate.level_spaces(enkf.setup, len(enkf.members))
+
+
+def _from_version_1(state: State) -> State:
+    """Give what the strategies keep its present names. A user's own entries stay as they are."""
+    memory: dict[str, Any] = {}
+    for name, values in state.memory.items():
+        if name in _VERSION_1_NUMBERS:
+            memory |= zip(_VERSION_1_NUMBERS[name], map(np.asarray, values), strict=False)
+        else:
+            memory[_VERSION_1_ARRAYS.get(name, name)] = values
+    ceilings = r"^(multiplicative|additive) (ceiling|balance|scatter) (\d+)$"
+    fields = {re.sub(ceilings, r"VarianceCeiling.\2 \1 \3", k): v for k, v in state.fields.items()}
+    return replace(state, memory=memory, fields=fields)
 
 
 def _names_in_folder(checkpoint: Path) -> dict[str, list[str]]:

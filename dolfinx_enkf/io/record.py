@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from dolfinx_enkf import checks
+from dolfinx_enkf.ensembles.state import State
 from dolfinx_enkf.filters.estimate import Estimate
 from dolfinx_enkf.filters.filter import Filter
 from dolfinx_enkf.filters.guards import stream
-from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.io.history import history_row, reading_rows
 from dolfinx_enkf.io.output.fields import FieldSeries
 from dolfinx_enkf.io.output.folder import Folder

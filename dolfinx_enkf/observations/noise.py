@@ -72,13 +72,6 @@ class Noise:
             return block
         return np.asarray(linalg.solve_triangular(self._factor, block, lower=True))
 
-    def whiten_record(self, block: Array, used: np.ndarray) -> Array:
-        """Whiten the readings of many times, given the mask of them by time and sensor."""
-        if self.correlation is None:
-            return np.asarray(block / self.std[np.nonzero(used)[1], None])
-        pairs = zip(used, np.split(block, np.cumsum(used.sum(axis=1))[:-1]), strict=True)
-        return np.vstack([self.subset(kept).whiten(rows) for kept, rows in pairs if kept.any()])
-
     def whiten_transposed(self, block: Array) -> Array:
         """Return ``L⁻ᵀ block``."""
         if self.correlation is not None:

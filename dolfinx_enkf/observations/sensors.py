@@ -1,8 +1,10 @@
 """What every kind of sensor offers, and the kinds that suit any model."""
 
 import copy
+import functools
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -35,6 +37,10 @@ class Sensors(ABC):
 
     linear = False
     names: tuple[str, ...] | None = None
+    over: Array | float = (
+        0.0  # the span before its time, within one window, that a reading averages
+    )
+    _unscaled: "tuple[Sensors, float] | None" = None
 
     def __init__(
         self,
@@ -56,6 +62,24 @@ class Sensors(ABC):
     @abstractmethod
     def observe(self, block: Array, time: float) -> Array:
         """Return the readings of a block of states, a column per member, on every rank."""
+
+    def at_time(self, time: float) -> "Sensors":
+        """Return the sensors as they stand at a time.
+
+        A subclass writes this if they move, or if their noise changes. The result has as many
+        readings, in the same order.
+        """
+        return self
+
+    def standing(self, time: float) -> "Sensors":
+        """Return :meth:`at_time`, checked, and with any factor of :meth:`with_noise_times`."""
+        source, factor = self._unscaled or (self, 1.0)
+        then = source.at_time(time)
+        if then is source:
+            return self
+        if not (isinstance(then, Sensors) and then.size == self.size and then.model is self.model):
+            raise ValueError(f"at_time must return {self.size} sensor(s) on the same model")
+        return then if factor == 1 else then.with_noise_times(factor)
 
     def __call__(self, state: Any) -> Array:
         """Return the noise-free readings of one state, on every rank."""
@@ -84,38 +108,48 @@ class Sensors(ABC):
         """Return the same sensors with larger or smaller errors."""
         other = copy.copy(self)
         other.noise = Noise(checks.positive("factor", factor) * self.std, self.noise.correlation)
+        source, earlier = self._unscaled or (self, 1.0)
+        other._unscaled = source, earlier * factor
         return other
 
     def __len__(self) -> int:
         return self.size
 
     def __add__(self, other: "Sensors") -> "Sensors":
-        return _Joined(self, other) if isinstance(other, Sensors) else NotImplemented
+        return _Joined([self, other]) if isinstance(other, Sensors) else NotImplemented
+
+
+def joined(parts: Sequence[Sensors]) -> Sensors:
+    """Return the sensors that give the readings of several, one after another."""
+    return parts[0] if len(parts) == 1 else _Joined(parts)
 
 
 class _Joined(Sensors):
-    def __init__(self, first: Sensors, second: Sensors) -> None:
-        if first.model is not second.model:
+    def __init__(self, parts: Sequence[Sensors]) -> None:
+        if any(part.model is not parts[0].model for part in parts):
             raise ValueError("sensors can be joined only if they were built on the same model")
-        super().__init__(first.model, first.size + second.size, 1.0)
-        self._both = first, second
-        self.noise = first.noise.joined(second.noise)
-        self.positions = np.vstack([first.positions, second.positions])
-        self.linear = first.linear and second.linear
-        if first.names is not None or second.names is not None:
-            self.names = tuple(
-                name for part in self._both for name in part.names or [""] * part.size
-            )
+        super().__init__(parts[0].model, sum(part.size for part in parts), 1.0)
+        self._parts = parts
+        self.noise = functools.reduce(Noise.joined, (part.noise for part in parts))
+        self.positions = np.vstack([part.positions for part in parts])
+        self.linear = all(part.linear for part in parts)
+        self.over = np.concatenate([np.broadcast_to(part.over, part.size) for part in parts])
+        if any(part.names is not None for part in parts):
+            self.names = tuple(name for part in parts for name in part.names or [""] * part.size)
 
     def observe(self, block: Array, time: float) -> Array:
-        return np.vstack([sensors.observe(block, time) for sensors in self._both])
+        return np.vstack([sensors.observe(block, time) for sensors in self._parts])
+
+    def at_time(self, time: float) -> Sensors:
+        parts = [part.standing(time) for part in self._parts]
+        return self if all(map(operator.is_, parts, self._parts)) else _Joined(parts)
 
     def __call__(self, state: Any) -> Array:
-        return np.concatenate([sensors(state) for sensors in self._both])
+        return np.concatenate([sensors(state) for sensors in self._parts])
 
     @property
     def matrix(self) -> sparse.csr_array | None:
-        matrices = [sensors.matrix for sensors in self._both]
+        matrices = [sensors.matrix for sensors in self._parts]
         return None if any(m is None for m in matrices) else sparse.vstack(matrices, format="csr")
 
 

@@ -15,7 +15,7 @@ from dolfinx_enkf.parallel.groups import (
     total,
     unlimited,
 )
-from dolfinx_enkf.parallel.halo import Halo
+from dolfinx_enkf.parallel.halo import Halo, local_numbering
 from dolfinx_enkf.parallel.interrupts import uninterrupted
 from dolfinx_enkf.parallel.streams import Streams
 
@@ -26,6 +26,7 @@ __all__ = [
     "Indices",
     "Streams",
     "abort_on_uncaught_error",
+    "local_numbering",
     "on_first",
     "shares",
     "split",

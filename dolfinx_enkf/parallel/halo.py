@@ -65,3 +65,12 @@ class Halo:
             [np.ascontiguousarray(rows), sent * width], [received, expected * width]
         )
         return received
+
+
+def local_numbering(comm: MPI.Intracomm, owned: int, indices: Indices) -> tuple[Halo, Indices]:
+    """Return a halo that covers some global row numbers, and their local numbers in it."""
+    start = sum(comm.allgather(owned)[: comm.rank])
+    foreign = (indices < start) | (indices >= start + owned)
+    ghosts = np.unique(indices[foreign])
+    local = np.where(foreign, owned + np.searchsorted(ghosts, indices), indices - start)
+    return Halo(comm, owned, ghosts), local

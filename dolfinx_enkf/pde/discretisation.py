@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_enkf import checks
-from dolfinx_enkf.dynamics import Part
 from dolfinx_enkf.parallel import Array, Indices
+from dolfinx_enkf.parts import Part
 from dolfinx_enkf.pde.boundary import Boundary
 from dolfinx_enkf.pde.fields import field_of_row, fields_of
 from dolfinx_enkf.pde.forms.structure import Structure

@@ -16,9 +16,10 @@ from scipy import sparse
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics, Part, advance_one, whole_steps
 from dolfinx_enkf.parallel import Array, Indices, abort_on_uncaught_error
-from dolfinx_enkf.pde import statement as read
+from dolfinx_enkf.pde import styles as read
 from dolfinx_enkf.pde.building import discretise
 from dolfinx_enkf.pde.discretisation import Discretisation
+from dolfinx_enkf.pde.forms.audit import Audit
 from dolfinx_enkf.pde.forms.history import warn_of_left_out_history
 from dolfinx_enkf.pde.forms.residual import Residual
 from dolfinx_enkf.pde.forms.validation import check_options
@@ -263,7 +264,7 @@ class Model(Dynamics):
             self._engine = OwnSolver(rule, self.on_mesh)
             self._check_update = UpdateCheck(self.on_mesh, step=rule)
             return
-        residual = Residual(form, inputs, scheme, fast=fast)
+        residual = Residual(form, inputs, scheme, Audit if fast else None)
         divisible = scheme.slots > 1 and not self._has_fixed_steps
         self._engine = WeakForm(residual, self.on_mesh, petsc_options, divisible=divisible)
         self.weak_form = self._engine

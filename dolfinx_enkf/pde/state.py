@@ -8,8 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import compute_midpoints
 from scipy import sparse
 
-from dolfinx_enkf.dynamics import local_numbering
-from dolfinx_enkf.parallel import Array, Indices
+from dolfinx_enkf.parallel import Array, Indices, local_numbering
 from dolfinx_enkf.pde.fields import collapsed
 from dolfinx_enkf.pde.functions import filled
 from dolfinx_enkf.pde.kernels import blocks

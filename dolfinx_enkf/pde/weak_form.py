@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dolfinx_enkf.dynamics import Part
 from dolfinx_enkf.parallel import Array, total
+from dolfinx_enkf.parts import Part
 from dolfinx_enkf.pde.constraints import Constraints
 from dolfinx_enkf.pde.discretisation import Discretisation
 from dolfinx_enkf.pde.forms.residual import Residual, values_of

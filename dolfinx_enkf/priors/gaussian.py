@@ -19,6 +19,8 @@ from dolfinx_enkf.priors.random_field import RandomField
 
 type Amplitude = float | Callable[[Array], ArrayLike]
 
+_MOST_STD_RATIO = 1e4  # at which the symmetric root keeps eight digits of the smallest variance
+
 
 class _FieldPrior(Prior):
     """An independent random field for each differential field of a model."""
@@ -178,7 +180,11 @@ class Gaussian(Prior):
 
 
 def _root(covariance: Array) -> Array:
-    """Return ``R`` with ``R Rᵀ`` as given, by way of the correlations, which have no units."""
+    """Return ``R`` with ``R Rᵀ`` as given.
+
+    It is the symmetric root, which fixes the draws that stored calibrations were made with. Where
+    that would lose the small variances to round-off, it is the root of the correlations, scaled.
+    """
     largest = np.abs(covariance).max()
     std = np.sqrt(covariance.diagonal().clip(0))
     units = np.where(std > 0, std, np.sqrt(largest) or 1.0)
@@ -188,6 +194,9 @@ def _root(covariance: Array) -> Array:
     variances, axes = np.linalg.eigh(correlation)
     if variances[0] < -1e-10 * abs(variances[-1]):
         raise ValueError("covariance must be positive semi-definite")
+    if units.max() <= _MOST_STD_RATIO * units.min():
+        variances, axes = np.linalg.eigh(covariance)
+        std = np.ones(len(std))
     return np.asarray(std[:, None] * (axes * np.sqrt(variances.clip(0))) @ axes.T)
 
 

@@ -7,8 +7,7 @@ import ufl
 from dolfinx import fem
 from scipy import sparse
 
-from dolfinx_enkf.dynamics import local_numbering
-from dolfinx_enkf.parallel import Array, Halo, Indices, unlimited
+from dolfinx_enkf.parallel import Array, Halo, Indices, local_numbering, unlimited
 from dolfinx_enkf.pde.discretisation import Discretisation
 from dolfinx_enkf.pde.fields import collapsed, fields_of, has_point_values
 from dolfinx_enkf.pde.search import Search

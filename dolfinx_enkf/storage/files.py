@@ -101,6 +101,14 @@ def create_sealed(
             written.write(header.encode().ljust(_HEADER, b"\0"))
 
 
+def stored_version(path: Path) -> int | None:
+    """Return the version that a sealed file's header states, or ``None`` if there is none."""
+    with suppress(OSError), path.open("rb") as file:
+        seal = _SEAL.fullmatch(file.read(_HEADER))
+        return int(seal[2]) if seal else None
+    return None
+
+
 def open_sealed(path: Path, kind: str, version: int) -> "h5py.File":
     """Open a file of :func:`create_sealed`. HDF5 sees it only after its checksum is confirmed."""
     import h5py

@@ -69,30 +69,31 @@ class RowOrder:
         parameters = self.model.on_mesh.layout.parameters if self.model.on_mesh else ()
         return [bool(one.positive) for one in parameters]
 
-    def names(self) -> dict[str, list[str]]:
-        """Return the names of the fields and of the unknown parameters, in the state's order."""
-        model = self.model
-        fields = [part.name for part in model.parts if not part.is_parameter]
-        return {
-            "fields": list(model.on_mesh.names) if model.on_mesh else fields,
-            "parameters": [part.name for part in model.parts if part.is_parameter],
-        }
 
-    def misnamed(self, stored: Mapping[str, list[str]]) -> str | None:
-        """Say why values that were stored under these names may not be this model's.
+def names_of(model: Dynamics) -> dict[str, list[str]]:
+    """Return the names of the fields and of the unknown parameters, in the state's order."""
+    fields = [part.name for part in model.parts if not part.is_parameter]
+    return {
+        "fields": list(model.on_mesh.names) if model.on_mesh else fields,
+        "parameters": [part.name for part in model.parts if part.is_parameter],
+    }
 
-        A single field may be renamed, and fields that were only numbered may get names.
-        """
-        for kind, now in self.names().items():
-            then = stored.get(kind, now)
-            moved = any(name in then and then.index(name) != k for k, name in enumerate(now))
-            harmless = kind == "fields" and (len(now) == 1 or _numbered(then) or _numbered(now))
-            if then != now and (moved or not harmless):
-                return (
-                    f"it was written for the {kind} {then}, and the model has {now}. Give them "
-                    "the same names, in the same order"
-                )
-        return None
+
+def misnamed(stored: Mapping[str, list[str]], present: Mapping[str, list[str]]) -> str | None:
+    """Say why values that were stored under these names may not be those of the present ones.
+
+    A single field may be renamed, and fields that were only numbered may get names.
+    """
+    for kind, now in present.items():
+        then = stored.get(kind, now)
+        moved = any(name in then and then.index(name) != k for k, name in enumerate(now))
+        harmless = kind == "fields" and (len(now) == 1 or _numbered(then) or _numbered(now))
+        if then != now and (moved or not harmless):
+            return (
+                f"it was written for the {kind} {then}, and the model has {now}. Give them "
+                "the same names, in the same order"
+            )
+    return None
 
 
 class Store:
@@ -111,6 +112,20 @@ class Store:
     def on_file[T](self, action: Callable[["h5py.File"], T]) -> T:
         """Do something with the file on the first rank, and return the result on all."""
         return self._groups.agreed(lambda: action(self._file))
+
+    def new_part(self, name: str, model: Dynamics) -> "Store":
+        """Return a new group of the file, for blocks with another model's rows."""
+        self.on_file(lambda file: file.create_group(name).name)
+        part = Store(self._file and self._file[name], RowOrder(model, self._groups))
+        _describe(part, part._order)
+        return part
+
+    def part(self, name: str, model: Dynamics) -> "Store":
+        """Return a group of :meth:`new_part`, or raise an error if it is another model's."""
+        part = Store(self._file and self._file[name], RowOrder(model, self._groups))
+        if reason := _mismatch(part, part._order):
+            raise ValueError(f"the stored members do not suit the surrogate's model: {reason}")
+        return part
 
     def holds(self, name: str) -> bool:
         """Tell whether the file has an array or a group of this name."""
@@ -205,10 +220,7 @@ def writing(
             if world.rank == 0:
                 file = stack.enter_context(create_sealed(path, kind, version, keep_as))
         store = Store(file, order)
-        facts = {"parts": order.parts(), "logarithms": order.logarithms(), "names": order.names()}
-        store.put_facts("model", {"size": order.count, "partition": order.partition, **facts})
-        store.put_array("labels", order.labels)
-        store.put_block("positions", order.positions())
+        _describe(store, order)
         yield store
         with together(world):
             stack.close()
@@ -229,6 +241,17 @@ def reading(path: Path, kind: str, version: int, order: RowOrder) -> Iterator[St
         yield store
 
 
+def _describe(store: Store, order: RowOrder) -> None:
+    facts = {
+        "parts": order.parts(),
+        "logarithms": order.logarithms(),
+        "names": names_of(order.model),
+    }
+    store.put_facts("model", {"size": order.count, "partition": order.partition, **facts})
+    store.put_array("labels", order.labels)
+    store.put_block("positions", order.positions())
+
+
 def _numbered(names: list[str]) -> bool:
     """Tell whether these are the names that fields get by default, such as ``u_0`` and ``u_1``."""
     return all(re.fullmatch(rf".+_{k}", name) for k, name in enumerate(names))
@@ -241,7 +264,7 @@ def _mismatch(store: Store, order: RowOrder) -> str | None:
             f"its states have {facts['size']} unknowns and the model's have {order.count}, "
             "so the mesh or the function space is another"
         )
-    if reason := order.misnamed(facts.get("names", {})):
+    if reason := misnamed(facts.get("names", {}), names_of(order.model)):
         return reason
     if facts["parts"] != order.parts():
         return "it was written for other fields or other unknown parameters"

@@ -42,7 +42,7 @@ def test_the_fit_is_the_dense_one(seed, rank, weight, widening):
     S, covariance = np.eye(len(P)) + widening * P + weight * B, likelihood.covariance(weight)
     solved = covariance.solve(widening, innovation[:, None])[:, 0]
     np.testing.assert_allclose(S @ solved, innovation, atol=1e-8 * np.abs(innovation).max())
-    chi2, log_determinant = covariance.fit(widening)
+    chi2, log_determinant = covariance.fitting(innovation)(widening)
     assert chi2 == pytest.approx(innovation @ np.linalg.solve(S, innovation))
     assert log_determinant == pytest.approx(np.linalg.slogdet(S)[1])
 

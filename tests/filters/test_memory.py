@@ -8,8 +8,8 @@ from filter_problems import heat, ring, twin
 
 import dolfinx_enkf as da
 from dolfinx_enkf.filters.guards.memory import cgroup_limits
+from dolfinx_enkf.levels.basis import training
 from dolfinx_enkf.pde.kernels import blocks
-from dolfinx_enkf.reduction import surrogates
 
 pytestmark = pytest.mark.mpi
 
@@ -67,7 +67,7 @@ def test_members_taken_in_pieces_give_the_same_estimates(comm, surrogate, monkey
     def run():
         enkf = da.MultilevelEnKF(model, sensors, wrong, members=(6, 70), surrogate=surrogate)
         *_, last = enkf.assimilate(twin((model, sensors, 30 * prior), [0.0, 0.1, 0.2])[1])
-        assert "hybrid ceiling" in last.state.memory
+        assert "HybridState.ceiling" in last.state.memory
         return [last.mean.x.array.copy(), last.std.x.array.copy()]
 
     whole = run()
@@ -78,14 +78,14 @@ def test_members_taken_in_pieces_give_the_same_estimates(comm, surrogate, monkey
 def test_a_basis_that_would_outweigh_its_members_is_not_used(monkeypatch):
     problem = ring(50)
     assert estimates(problem)[-1].basis_size > 38
-    monkeypatch.setattr(surrogates, "_ENTRIES", 1)
+    monkeypatch.setattr(training, "_SMALL_BASIS_ENTRIES", 1)
     bounded, exact = estimates(problem), estimates(problem, surrogate=da.FullOrder())
     assert not any(one.basis_size for one in bounded)
     np.testing.assert_allclose(bounded[-1].mean, exact[-1].mean, atol=1e-8)
 
 
 def test_a_small_basis_is_found_from_a_few_members_at_a_time(monkeypatch):
-    monkeypatch.setattr(surrogates, "_ENTRIES", 1)
+    monkeypatch.setattr(training, "_SMALL_BASIS_ENTRIES", 1)
     model, sensors, _ = heat(MPI.COMM_SELF, 20)
     shapes = [lambda x, k=k: 0.1 * np.cos(np.pi * k * x[0]) for k in range(4)]
     states = [model.wrap(da.priors.Known(model, shape).mean) for shape in shapes]

@@ -12,9 +12,9 @@ ROWS = [(0.1 * k, np.array([0.05 * k, 0.1 * k])) for k in range(1, 5)]
 FAULTS = ("none", "outlier", "taper", "function", "guess")
 
 
-def rod(names="ab", positive=False, comm=MPI.COMM_SELF):
+def rod(names="ab", positive=False, comm=MPI.COMM_SELF, cells=6):
     """Return a heated rod with two unknown constants, and those by name."""
-    msh = mesh.create_unit_interval(comm, 6)
+    msh = mesh.create_unit_interval(comm, cells)
     V = fem.functionspace(msh, ("Lagrange", 1))
     u, u_t, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
     constants = {"a": fem.Constant(msh, 0.5), "b": fem.Constant(msh, 1.0)}
@@ -52,3 +52,17 @@ def calibrated(fault, file, **changes):
         constants["a"].value = 0.0
     enkf = da.EnKF(model, sensors, prior, members=12, **options)
     return enkf.calibrate(rows, checkpoint=file, progress="off")
+
+
+def coarse_filter(coarse_cells=4, **options):
+    """Return a multilevel filter on the rod, with a prior so narrow that the inflation acts."""
+    model = rod(cells=8)[0]
+    sensors = da.PointSensors(model, [0.2, 0.8], std=0.01)
+    prior = da.priors.Matern(model, mean=-0.5, std=0.02, length=0.5)
+    coarse = da.CoarseMesh(rod(cells=coarse_cells)[0])
+    return da.MultilevelEnKF(model, sensors, prior, members=(6, 20), surrogate=coarse, **options)
+
+
+def keeping_everything():
+    """Return options of a published filter with which every strategy has a state of its own."""
+    return {"inflation": [da.Multiplicative(1.2), da.Additive(0.5)], "outliers": da.Outliers()}

@@ -26,7 +26,7 @@ from recorded_run import (
 )
 
 import dolfinx_enkf as da
-from dolfinx_enkf.filters.state import State
+from dolfinx_enkf.ensembles.state import State
 from dolfinx_enkf.reduction.bases.storage import read_basis, write_basis
 from dolfinx_enkf.storage import files as stored_files
 from dolfinx_enkf.storage import rows as stored_rows
@@ -149,14 +149,14 @@ def test_any_cut_or_changed_byte_is_noticed(checkpoint, place, cut):
     content[position] ^= 0x40
     broken.write_bytes(content[:position] if cut else content)
     with pytest.raises(ValueError, match="damaged"):
-        stored_files.open_sealed(broken, "checkpoint", 1)
+        stored_files.open_sealed(broken, "checkpoint", 2)
 
 
 def test_other_kinds_and_later_versions_are_refused(checkpoint, tmp_path):
     with pytest.raises(ValueError, match="is a checkpoint file, not a basis file"):
         da.FixedBasis.load(checkpoint, square())
     later = tmp_path / "later.h5"
-    later.write_bytes(checkpoint.read_bytes().replace(b"checkpoint 1\n", b"checkpoint 9\n", 1))
+    later.write_bytes(checkpoint.read_bytes().replace(b"checkpoint 2\n", b"checkpoint 9\n", 1))
     with pytest.raises(ValueError, match=r"version 9.*upgrade"):
         da.read_checkpoint(later, filter_on(square()))
     with pytest.raises(FileNotFoundError):

@@ -43,12 +43,19 @@ def test_arrays_whose_entries_have_very_different_sizes():
     model = da.ArrayModel(lambda x, t, dt: x, 4, dt=1.0)
     plain = np.array([[2.0, 1, 0.5, 0], [1, 1, 0.3, 0], [0.5, 0.3, 1, 0], [0, 0, 0, 0]])
     units = np.array([[1e-12], [1e12], [1.0], [1e-3]])
-    priors = [da.priors.Gaussian(model, covariance=u * plain * u.T) for u in (0 * units + 1, units)]
-    assert_allclose(draws(priors[1]) / units, draws(priors[0]), atol=1e-12)
+    priors = [da.priors.Gaussian(model, covariance=u * plain * u.T) for u in (1 / units, units)]
+    assert_allclose(draws(priors[1]) / units, draws(priors[0]) * units, atol=1e-12)
     assert_allclose(priors[1].covariance(np.eye(4)) / units / units.T, plain, atol=1e-12)
     samples = da.priors.Samples(model, [units[:, 0] * [k, k, k, 1] for k in (1, 3)])
     variances = samples.static().covariance(np.eye(4)).diagonal()
     assert_allclose(variances / units[:, 0] ** 2, [1, 1, 1, 0])
+
+
+def test_a_covariance_of_like_sizes_is_drawn_from_by_its_symmetric_root():
+    model = da.ArrayModel(lambda x, t, dt: x, 2, dt=1.0)
+    root = np.array([[3.0, 0.5], [0.5, 1.0]])
+    white = draws(da.priors.Gaussian(model, std=1.0))
+    assert_allclose(draws(da.priors.Gaussian(model, covariance=root @ root)), root @ white)
 
 
 def test_an_impossible_correlation_with_a_tiny_entry_is_refused():

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, sparse
 
+from dolfinx_enkf.levels.basis.training import Training
 from dolfinx_enkf.parallel import Groups
 from dolfinx_enkf.reduction.bases.basis import Basis
 from dolfinx_enkf.reduction.bases.inner import InnerProduct
@@ -15,7 +16,6 @@ from dolfinx_enkf.reduction.bases.moments import SecondMoments
 from dolfinx_enkf.reduction.bases.pod import pod, pod_of_coordinates
 from dolfinx_enkf.reduction.bases.smoothness import condensed
 from dolfinx_enkf.reduction.galerkin.quadrature import fit_rule
-from dolfinx_enkf.reduction.surrogates import Training
 
 pytestmark = pytest.mark.mpi
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF

@@ -12,10 +12,10 @@ import weak_forms
 from scipy import linalg
 
 import dolfinx_enkf as da
+from dolfinx_enkf.levels.basis.training import Training
 from dolfinx_enkf.parallel import Groups
 from dolfinx_enkf.reduction.bases.basis import Basis
 from dolfinx_enkf.reduction.bases.inner import InnerProduct
-from dolfinx_enkf.reduction.surrogates import Training
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore::dolfinx_enkf.DivergenceWarning")]
 GROUPS, SIZE = Groups(MPI.COMM_WORLD, MPI.COMM_SELF), 40

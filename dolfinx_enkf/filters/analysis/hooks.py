@@ -10,8 +10,9 @@ from dolfinx import fem
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
-from dolfinx_enkf.filters.ensemble import Ensemble, Levels
+from dolfinx_enkf.ensembles.ensemble import Levels
 from dolfinx_enkf.parallel import Array, together
+from dolfinx_enkf.pde.member import as_member
 
 
 class Bounds:
@@ -51,16 +52,16 @@ class Hooks:
         ]
 
     def __call__(self, levels: Levels, time: float) -> Levels:
-        """Return the changed levels. Reduced members stay lifted until their next forecast."""
+        """Return the changed levels. Members on a basis stay lifted until their next forecast."""
 
-        def adjust(ensemble: Ensemble) -> Ensemble:
-            block = ensemble.lift(ensemble.values)
-            with together(ensemble.groups.peers):
-                for change in self._changes:
-                    block = change(block, time)
-                return ensemble.with_states(self._model.constrain(block, time))
+        def adjust(block: Array) -> Array:
+            for change in self._changes:
+                block = change(block, time)
+            return self._model.constrain(block, time)
 
-        return [level.map(adjust) for level in levels] if self._changes else levels
+        if not self._changes:
+            return levels
+        return [level.map(lambda ensemble: ensemble.changed(adjust)) for level in levels]
 
 
 def _clipping(bounds: Bounds, model: Dynamics) -> Callable[[Array, float], Array]:
@@ -87,8 +88,7 @@ def _calling(hook: Callable[[Any], Any], model: Dynamics) -> Callable[[Array, fl
         block = block.copy()
         rows = model.state_rows
         for column, output in enumerate(model.outputs(block, time).T):
-            member = model.wrap(output)
-            with together(model.comm):
+            with as_member(model, output, time) as member, together(model.comm):
                 changed = hook(member)
                 kind = fem.Function if isinstance(member, fem.Function) else type(member)
                 if not (changed is None or isinstance(changed, kind)):

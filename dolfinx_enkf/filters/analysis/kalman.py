@@ -13,11 +13,11 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from dolfinx_enkf.ensembles.covariance import Covariance
+from dolfinx_enkf.ensembles.ensemble import Ensemble, Level, Levels
 from dolfinx_enkf.filters.analysis.gain import Gain
 from dolfinx_enkf.filters.analysis.localisation import Taper
 from dolfinx_enkf.filters.analysis.updates import Update
-from dolfinx_enkf.filters.covariance import Covariance
-from dolfinx_enkf.filters.ensemble import Ensemble, Level, Levels
 from dolfinx_enkf.observations.noise import Noise
 from dolfinx_enkf.parallel import Array, Streams
 
@@ -47,23 +47,30 @@ class KalmanUpdate:
     streams: Streams
 
     @functools.cached_property
+    def estimated(self) -> Covariance:
+        """The estimator's covariance of the forecast."""
+        return self.covariance(self.forecast)
+
+    @functools.cached_property
     def gain(self) -> Gain:
         """The gain for the forecast."""
-        return Gain(self.covariance(self.forecast), self.noise, self.taper)
+        return Gain(self.estimated, self.noise, self.taper)
 
     def updated(self) -> list[Level]:
         """Return the forecast after the update."""
-        return self._moved(self.forecast, self.gain)
+        return self.moved(self.forecast, self.gain)
 
     def __call__(self, levels: Levels) -> list[Level]:
         """Return other states of the same members, such as earlier ones, after the update."""
         pairs = zip(levels, self.forecast, strict=True)
         paired = [level.paired(seen, _with_readings) for level, seen in pairs]
-        return self._moved(paired, self.gain.for_states(self.covariance(paired)))
+        return self.moved(paired, self.gain.for_states(self.covariance(paired)))
 
-    def _moved(self, levels: Levels, gain: Gain) -> list[Level]:
+    def moved(self, levels: Levels, gain: Gain) -> list[Level]:
+        """Return observed levels after the update with any gain."""
+        share = self.perturbation * gain.perturbation
         return [
-            self.update(level, number, gain, self.data, self.streams, self.perturbation)
+            self.update(level, number, gain, self.data, self.streams, share)
             for number, level in enumerate(levels)
         ]
 

@@ -4,20 +4,17 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
-from dolfinx_enkf.filters.covariance import Covariance, inverse_root
+from dolfinx_enkf.ensembles.covariance import Covariance, inverse_root
+from dolfinx_enkf.ensembles.spectrum import Spectrum
 from dolfinx_enkf.observations.noise import Noise
 from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Array, Indices
-
-if TYPE_CHECKING:
-    from dolfinx_enkf.filters.analysis.gain import Gain
 
 
 class Taper(ABC):
@@ -36,7 +33,7 @@ class Taper(ABC):
         return covariance
 
     @abstractmethod
-    def cross(self, covariance: Covariance, gain: "Gain") -> Array:
+    def cross(self, covariance: Covariance, gain: Spectrum) -> Array:
         """Return the localised :attr:`Gain.cross`."""
 
 
@@ -91,7 +88,7 @@ class _ByDistance(Taper):
         explained = self.shared[1] @ self.shared[1].T
         return (covariance - explained) * self.readings + explained
 
-    def cross(self, covariance: Covariance, gain: "Gain") -> Array:
+    def cross(self, covariance: Covariance, gain: Spectrum) -> Array:
         cross = covariance.with_readings(lambda y: y)
         explained = 0.0 if self.shared is None else self.shared[0] @ self.shared[1].T
         cross -= explained
@@ -117,17 +114,16 @@ def _explained(
     """
     groups = covariance.groups
     terms = []
-    among = with_readings = 0.0
+    products = []
     for weight, e in covariance.terms:
         values = np.vstack([e.anomalies_of(rows), (e.reading_anomalies / std[:, None])[readings]])
         terms.append((weight, replace(e, readings=values, frame_readings=None)))
-        among += weight / (e.size - 1) * values @ values.T
-        with_readings += weight / (e.size - 1) * e.reading_anomalies @ values.T
-    among = groups.sum(among)
+        products.append(weight / (e.size - 1) * np.vstack([values, e.reading_anomalies]) @ values.T)
+    among, with_readings = np.split(groups.sum(sum(products)), [len(values)])
     noisy = np.arange(len(among)) >= len(among) - readings.sum()
     root = groups.agreed(lambda: inverse_root(among + np.diag(noisy)))
     with_state = Covariance(tuple(terms)).with_readings(lambda values: root.T @ values)
-    return with_state, groups.sum(with_readings) @ root
+    return with_state, with_readings @ root
 
 
 @dataclass(frozen=True)
@@ -137,18 +133,29 @@ class _ByCorrelation(Taper):
     threshold: float
     restore: Callable[[Array], Array]
 
-    def cross(self, covariance: Covariance, gain: "Gain") -> Array:
+    def cross(self, covariance: Covariance, gain: Spectrum) -> Array:
         cross = covariance.with_readings(gain.noise.whiten)
-        directions = gain.directions
-        readings = directions**2 @ gain.variances
-        scales = np.outer(covariance.diagonals()[0].clip(0), readings)
-        squares = np.divide(cross**2, scales, out=np.zeros(cross.shape), where=scales > 0)
-        squares = squares.clip(1e-100, 1.0)
-        noise = (1 - squares) ** 2 / (covariance.sample_size - 1)
-        weights = (1 - self.threshold**2 * noise / squares).clip(0)
-        spreads = 1 + gain.variances
-        tapered = weights * ((cross @ directions / spreads) @ directions.T)
-        return self.restore(tapered @ directions * spreads)
+        directions, spreads = gain.directions, 1 + gain.variances
+        variances = covariance.diagonals()[0].clip(0)
+        samples = covariance.sample_size - 1
+        along = cross @ directions
+        entries = (along / spreads) @ directions.T
+
+        squares = _shares(cross**2, np.outer(variances, directions**2 @ gain.variances)).clip(0, 1)
+        of_correlation = _shares((1 - squares) ** 2 / samples, squares)
+        # What the readings leave of each variance, by generalised cross-validation.
+        left = (variances - along**2 @ (1 / spreads)).clip(0)
+        left = np.minimum(variances, left / max(1 - gain.freedom / samples, 1 / samples) ** 2)
+        errors = np.outer(left / samples, directions**2 @ (gain.variances / spreads**2))
+        noise = np.minimum(of_correlation, _shares(errors, entries**2))
+        weights = (1 - self.threshold**2 * noise).clip(0)
+        return self.restore((weights * entries) @ directions * spreads)
+
+
+def _shares(top: Array, bottom: Array) -> Array:
+    """Return ``top / bottom``, which is huge where ``bottom`` is zero and ``top`` is not."""
+    with np.errstate(over="ignore"):
+        return np.asarray(np.minimum(top / np.maximum(bottom, np.finfo(float).tiny), 1e100))
 
 
 class Localisation(ABC):
@@ -170,6 +177,10 @@ class AdaptiveLocalisation(Localisation):
     With :math:`N` members, a correlation :math:`\rho` has the standard error
     :math:`s = (1 - \rho^2) / \sqrt{N - 1}`. The gain's entry for that unknown and that reading is
     multiplied by :math:`\max(0, 1 - (t s / \rho)^2)`.
+
+    A reading may be uncorrelated with an unknown and still be needed, to cancel what disturbs
+    another reading. So the gain's entry is also compared with its own standard error as a
+    regression coefficient, and gets the larger of the two factors.
 
     Args:
         threshold: :math:`t`, the standard errors within which a correlation counts as chance.

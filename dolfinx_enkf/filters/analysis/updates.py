@@ -6,13 +6,17 @@ import numpy as np
 from scipy import linalg
 
 from dolfinx_enkf import checks
+from dolfinx_enkf.ensembles.ensemble import Ensemble, Level
 from dolfinx_enkf.filters.analysis.gain import Gain
-from dolfinx_enkf.filters.ensemble import Ensemble, Level
 from dolfinx_enkf.parallel import Array, Streams
 
 
 class Update(ABC):
     """Updates the two ensembles of a level alike.
+
+    Attributes:
+        any_space: Set it to ``True`` in a class that never takes ``values`` for full-order states.
+            Otherwise the members of a coarse mesh are lifted to the fine one for it.
 
     Example:
         >>> class Unperturbed(da.Update):
@@ -21,6 +25,8 @@ class Update(ABC):
         >>> enkf = da.EnKF(model, sensors, prior, members=8, analysis=Unperturbed())
         >>> *_, last = enkf.assimilate(observations)
     """
+
+    any_space = False
 
     @abstractmethod
     def __call__(
@@ -67,7 +73,8 @@ class Stochastic(Update):
 class SquareRoot(Update):
     """A deterministic analysis: the gain moves the mean, and a smaller one the anomalies.
 
-    For a single level without localisation this is the symmetric ensemble transform filter.
+    For a single level without localisation this is the symmetric ensemble transform Kalman filter
+    (ETKF).
 
     Args:
         rotate: Then mix the anomalies by a random rotation, which keeps their mean and covariance
@@ -77,7 +84,7 @@ class SquareRoot(Update):
         >>> enkf = da.EnKF(model, sensors, prior, members=8, analysis=da.SquareRoot())
     """
 
-    MOST_ROTATED = 2000
+    MOST_ROTATED = 2000  # members: the rotation is a dense matrix over pairs of them
 
     def __init__(self, *, rotate: bool = False) -> None:
         self.rotate = checks.flag("rotate", rotate)

@@ -1,10 +1,9 @@
 """Refuse, with the reason, a filter that has no meaning."""
 
-import copy
 import hashlib
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any, cast
 
@@ -14,17 +13,18 @@ import numpy as np
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.ensembles.ensemble import Ensemble
+from dolfinx_enkf.ensembles.setup import Setup
+from dolfinx_enkf.ensembles.state import State
 from dolfinx_enkf.filters.analysis.localisation import Localisation
 from dolfinx_enkf.filters.analysis.updates import SquareRoot, Update
-from dolfinx_enkf.filters.ensemble import Ensemble
 from dolfinx_enkf.filters.inflation.classical import Inflation
-from dolfinx_enkf.filters.setup import Setup
-from dolfinx_enkf.filters.state import State
+from dolfinx_enkf.levels.basis.adaptive import default_surrogate
+from dolfinx_enkf.levels.surrogate import Surrogate
 from dolfinx_enkf.observations.sensors import Sensors
-from dolfinx_enkf.parallel import Groups, together, warn
+from dolfinx_enkf.parallel import Groups, Streams, together, warn
 from dolfinx_enkf.priors.prior import Known, Prior
-from dolfinx_enkf.reduction.coarse import CoarseMesh
-from dolfinx_enkf.reduction.surrogates import AdaptiveBasis, FullOrder, Surrogate
+from dolfinx_enkf.storage.rows import misnamed, names_of
 
 _ADVANCING = ("advance", "steps")
 
@@ -112,33 +112,16 @@ def check_problem(model: Any, sensors: Any, prior: Any, model_noise: Any, comm: 
 
 def surrogate_for(given: Surrogate | None, model: Dynamics, levels: int) -> Surrogate:
     """Return the given surrogate, or else the default one, once it is known to suit the levels."""
-    surrogate = optional("surrogate", given, Surrogate)
-    reduced = levels - 1
-    if surrogate is None and reduced:
-        coarsest = min(10.0 ** (reduced - 4), 0.1)
-        surrogate = AdaptiveBasis(np.geomspace(1e-3, coarsest, reduced).tolist())
-    if surrogate is None or isinstance(surrogate, FullOrder):
-        return surrogate or FullOrder()
-    if not reduced and surrogate.adapts:
-        raise ValueError(
-            "an adaptive basis learns from full-order members, and a single reduced level has "
-            "none: use a FixedBasis, or a multilevel or multifidelity filter"
-        )
-    if not reduced and isinstance(surrogate, CoarseMesh):
-        raise ValueError(
-            "a CoarseMesh serves the second level, and there is only one: use a multilevel or "
-            "multifidelity filter, or give the EnKF the coarse model"
-        )
-    surrogate.check(model, max(reduced, 1))
-    if isinstance(surrogate, CoarseMesh) and reduced > 1:
-        surrogate = copy.copy(surrogate)
-        surrogate.below = surrogate_for(surrogate.below, surrogate.model, reduced)
-    return surrogate
+    surrogate = optional("surrogate", given, Surrogate) or default_surrogate(levels)
+    return surrogate.serving(model, levels)
 
 
-def first_reduced_level(surrogate: Surrogate, levels: int) -> int:
-    """Return the first level that uses a basis, or the number of levels if none does."""
-    return levels if isinstance(surrogate, FullOrder) else min(levels - 1, 1)
+def needs_states(strategies: Iterable[object]) -> bool:
+    """Tell whether a user's class may take coarse members' ``values`` for full-order states."""
+    kinds = (type(one) for one in strategies if one is not None)
+    return not all(
+        k.__module__.startswith("dolfinx_enkf.") or vars(k).get("any_space") for k in kinds
+    )
 
 
 def check_run(
@@ -177,20 +160,38 @@ def check_state(state: Any, setup: Setup, members: Sequence[int], surrogate: Sur
             raise ValueError(f"a forecast starts from an estimate or a checkpoint, got {state!r}")
         first = state.levels[0].principal
         sizes = [level.principal.size for level in state.levels]
-        rows = len(first.values if first.frame is None else first.frame)
-        if sizes != list(members) or rows != setup.model.size:
+        if sizes != list(members) or first.rows != setup.model.size:
             raise ValueError("the estimate comes from a filter with another model or other members")
         if first.members != setup.groups.share(first.size):
             raise ValueError("the estimate comes from a filter on another communicator")
-        if state.basis is not None and isinstance(surrogate, FullOrder):
+        if state.basis is not None and not surrogate.uses_a_basis:
             raise ValueError("the estimate comes from a filter with a basis, and this one has none")
 
 
-def check_spread(ensembles: Sequence[Ensemble]) -> None:
-    """Refuse identical members in a filter that has no way to tell them apart."""
-    differ = [(np.abs(e.anomalies) > 1e-14 * np.abs(e.centre)).any() for e in ensembles]
-    if not ensembles[0].groups.world.allreduce(int(any(differ))):
-        raise ValueError(
-            "all members are identical, so the filter would ignore the data: give the prior some "
-            "spread, or add model noise"
-        )
+def check_names(earlier: Dynamics, setup: Setup) -> None:
+    """Check that an estimate's model has this one's fields and parameters, in the same order."""
+    if earlier is not setup.model and (
+        reason := misnamed(names_of(earlier), names_of(setup.model))
+    ):
+        raise ValueError(f"the estimate does not suit this model: {reason}")
+
+
+def check_spread(members: Ensemble, sources: Iterable[Prior | bool | None] = ()) -> None:
+    """Refuse identical members in a filter that has no way to tell them apart.
+
+    Args:
+        members: The first draws.
+        sources: The distributions that are added to them later, or ``True`` for an unknown one.
+    """
+    anywhere = members.groups.world.allreduce
+    if anywhere(bool((np.abs(members.anomalies) > 1e-14 * np.abs(members.centre)).any())):
+        return
+    for source in sources:
+        if isinstance(source, Prior):
+            source = anywhere(bool(source.deviations(Streams(0).generators("", [0])).any()))
+        if source:
+            return
+    raise ValueError(
+        "all members are identical, so the filter would ignore the data: give the prior some "
+        "spread, name the unknown coefficients in parameters=, or add model noise"
+    )

@@ -10,18 +10,24 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_enkf import checks
-from dolfinx_enkf.filters.setup import Setup
+from dolfinx_enkf.ensembles.setup import Setup
 from dolfinx_enkf.parallel import Groups, together
 
 VARIABLE = "DOLFINX_ENKF_MEMORY_GB"
-_START_COPIES = 3  # of every member in the first analysis, which is made in the full space
+_START_COPIES = 3  # of every member in the first analysis, which comes before any basis
 _STEP_COPIES = 7  # of a full-order member in a step: its last stages, and both ends
 _RECORD_COPIES = 6  # of a member's readings in a calibration: two trials, whitened and predicted
 _SENSOR_COPIES = 4  # of a matrix over pairs of readings
 
 
 def check_memory(
-    setup: Setup, members: Sequence[int], full_order: int, *, hybrid: bool, localised: bool
+    setup: Setup,
+    members: Sequence[int],
+    full_order: int,
+    sizes: Sequence[int],
+    *,
+    hybrid: bool,
+    localised: bool,
 ) -> None:
     """Raise a ``ValueError`` on all ranks if the ranks of one machine need more than it has.
 
@@ -31,6 +37,7 @@ def check_memory(
         setup: The problem.
         members: The size of each level.
         full_order: How many of the levels take full-order steps.
+        sizes: This rank's rows of a member on each level, when it is drawn.
         hybrid: Whether the filter has the default inflation.
         localised: Whether it is localised.
     """
@@ -42,7 +49,7 @@ def check_memory(
     finite_elements = model.weak_form is not None
     # A sparse factorisation in two dimensions has about 6 log2(n) entries in a row.
     factors = 6 * math.log2(max(rows, 2)) * rows * 3 if finite_elements else 0
-    start = _START_COPIES * model.size * sum(shares)
+    start = _START_COPIES * float(np.dot(sizes, shares))
     stepping = (_STEP_COPIES if finite_elements else 2) * rows * max(shares[:full_order], default=0)
     side = readings if hybrid or localised else min(readings, sum(members))
     needs = {
@@ -70,9 +77,17 @@ def check_needs(groups: Groups, needs: Mapping[str, float]) -> None:
             )
 
 
-def check_lag(setup: Setup, members: Sequence[int], lag: int) -> None:
+def check_draws(setup: Setup, members: Sequence[int]) -> None:
+    """Refuse a first analysis that cannot hold every member as a full-order state."""
+    held = _START_COPIES * setup.model.size * sum(len(setup.groups.share(n)) for n in members)
+    advice = "start before the first readings, so that the members begin in their own space"
+    check_needs(setup.groups, {f"the members of the first analysis ({advice})": held})
+
+
+def check_lag(setup: Setup, members: Sequence[int], sizes: Sequence[int], lag: int) -> None:
     """Refuse a smoother that cannot hold its estimates. A window without a basis is the worst."""
-    held = _held(setup.groups, members) * setup.model.size * (lag + 1)
+    shares = [len(setup.groups.share(size)) for size in members]
+    held = float(np.dot(shares, sizes) + np.dot(shares[:-1], sizes[1:])) * (lag + 1)
     check_needs(setup.groups, {f"the members of {lag + 1} windows (give a shorter lag)": held})
 
 

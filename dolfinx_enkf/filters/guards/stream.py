@@ -11,8 +11,8 @@ import numpy as np
 
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.ensembles.setup import Setup
 from dolfinx_enkf.filters.guards.seen import SAME_ROW, Seen, rounding
-from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.names import by_name, listing
 from dolfinx_enkf.parallel import Array, together, warn
 

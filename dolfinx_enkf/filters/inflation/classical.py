@@ -4,30 +4,36 @@ Each level is inflated by its own principal ensemble's variance, because a multi
 the variance does not show a principal and a control ensemble that grow together.
 """
 
-from abc import ABC, abstractmethod
+from abc import ABC
+from dataclasses import dataclass
 
 import numpy as np
 
 from dolfinx_enkf import checks
-from dolfinx_enkf.filters.analysis.record import Analysis
-from dolfinx_enkf.filters.covariance import cov
-from dolfinx_enkf.filters.ensemble import Level
-from dolfinx_enkf.filters.setup import Setup
+from dolfinx_enkf.ensembles.covariance import Covariance, cov
+from dolfinx_enkf.ensembles.ensemble import Level
+from dolfinx_enkf.ensembles.memory import OwnState
+from dolfinx_enkf.ensembles.setup import Setup
+from dolfinx_enkf.filters.analysis.record import Analysis, Comparison
 from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.priors.prior import Prior
 
-_MEMORY = 20  # analyses over which the sensors must hold a variance in check
-_BEYOND_CHANCE = 3.0  # standard errors by which they must do so, as the ceiling never falls again
+# A ceiling on the variance rises only where the sensors have held the variance in check. It never
+# falls again, so that must be shown over many analyses, and by several standard errors.
+_AVERAGED_ANALYSES = 20
+_STANDARD_ERRORS = 3.0
 
 
-class Inflation(ABC):
-    """Changes the ensembles after an analysis. A filter applies a list of them in turn.
+class Inflation(ABC):  # noqa: B024
+    """Changes the covariance before an analysis, or the members after it.
 
-    What must last from one window to the next goes in ``analysis.memory`` or ``analysis.fields``,
-    so that it is checkpointed and one object can serve many filters.
+    A subclass writes :meth:`before`, ``__call__`` or both. A filter applies a list of them in turn.
+    What must last from one window to the next is an :class:`OwnState` in ``analysis.memory`` or
+    ``analysis.fields``, so that it is checkpointed and one object can serve many filters.
 
     Attributes:
         adds_spread: Whether it can part members that are identical.
+        any_space: As for :class:`Update`.
 
     Example:
         >>> class Wider(da.Inflation):
@@ -37,13 +43,43 @@ class Inflation(ABC):
     """
 
     adds_spread = True
+    any_space = False
 
     def check(self, setup: Setup) -> None:  # noqa: B027
         """Raise a ``ValueError`` if this cannot serve the problem."""
 
-    @abstractmethod
-    def __call__(self, analysis: Analysis) -> None:
+    def draws_from(self, setup: Setup) -> Prior | bool:
+        """Return the distribution that it adds to the members, or else ``adds_spread``."""
+        return self.adds_spread
+
+    def before(self, covariance: Covariance, comparison: Comparison) -> Covariance:
+        """Return the covariance from which the gain is to be formed."""
+        return covariance
+
+    def __call__(self, analysis: Analysis) -> None:  # noqa: B027
         """Replace ``analysis.levels``."""
+
+
+@dataclass(frozen=True)
+class AdditiveDraws(OwnState):
+    """How often any :class:`Additive` has drawn in this run, which sets the next random stream."""
+
+    count: int = 0
+
+
+@dataclass(frozen=True)
+class VarianceCeiling(OwnState):
+    """What bounds one inflation on one level, row by row.
+
+    Attributes:
+        ceiling: The variance beyond which it does not inflate.
+        balance: The recent mean of the logarithm of the variance that each window has gained.
+        scatter: The recent mean of the square of that logarithm.
+    """
+
+    ceiling: Array | None = None
+    balance: Array | None = None
+    scatter: Array | None = None
 
 
 class Multiplicative(Inflation):
@@ -72,6 +108,8 @@ class Multiplicative(Inflation):
 
 class RelaxToPriorSpread(Inflation):
     """Gives back the share ``weight`` of the standard deviation that the analysis removed.
+
+    This is the relaxation to prior spread (RTPS) of Whitaker and Hamill.
 
     Example:
         >>> relaxed = da.RelaxToPriorSpread(0.5)
@@ -115,15 +153,17 @@ class Additive(Inflation):
         if given is not None and not (isinstance(given, Prior) and given.model is setup.model):
             raise ValueError("Additive needs a prior that was built on the filter's model")
 
+    def draws_from(self, setup: Setup) -> Prior | bool:
+        return self.adds_spread and (self.distribution or setup.prior)
+
     def __call__(self, analysis: Analysis) -> None:
         if not self.scale:
             return
         for number, block in enumerate(self._draws(analysis)):
             level = analysis.levels[number]
             levels = list(analysis.levels)
-            draws = level.principal.with_states(block)
-            levels[number] = level.map(draws.__add__)
-            dose = _variance(Level(draws))
+            levels[number] = level.map(lambda ensemble: ensemble.moved(block))  # noqa: B023
+            dose = _variance(Level(level.principal.with_states(block)))
             analysis.levels = levels
             wanted = _variance(levels[number])
             allowed = _capped(analysis, "additive", number, _variance(level), wanted, dose)
@@ -133,10 +173,10 @@ class Additive(Inflation):
         """Return centred draws for each level, independent of those of any other ``Additive``."""
         setup = analysis.setup
         draws = []
-        count = analysis.memory.get("additive draws", np.zeros(1)) + 1
-        analysis.memory["additive draws"] = count
+        count = AdditiveDraws.recall(analysis.memory).count + 1
+        AdditiveDraws(count).keep(analysis.memory)
         for number, level in enumerate(analysis.levels):
-            purpose = f"additive {int(count[0])} {number}"
+            purpose = f"additive {count} {number}"
             rngs = analysis.streams.generators(purpose, level.principal.members)
             with together(setup.groups.peers):
                 block = self.scale * (self.distribution or setup.prior).deviations(rngs)
@@ -161,21 +201,20 @@ def _capped(
         wanted: The variance that inflation would give with no ceiling.
         margin: How far above the first forecast's variance the ceiling starts.
     """
-    fields = analysis.fields
+    past = VarianceCeiling.recall(analysis.fields, f"{name} {level}")
     forecast = _variance(analysis.forecast[level])
 
-    def recent(what: str, value: Array) -> Array:
-        key = f"{name} {what} {level}"
-        fields[key] = (1 - 1 / _MEMORY) * fields.get(key, 0) + value / _MEMORY
-        return fields[key]
+    def recent(mean: Array | None, value: Array) -> Array:
+        earlier = 0.0 if mean is None else mean
+        return (1 - 1 / _AVERAGED_ANALYSES) * earlier + value / _AVERAGED_ANALYSES
 
     # The mean of recent gains of variance, since a single analysis removes some by chance.
     gained = np.log(_ratio(wanted, forecast).clip(1e-3, 1e3))
-    standard_error = np.sqrt(recent("scatter", gained**2) / (2 * _MEMORY - 1))
-    held = recent("balance", gained) < -_BEYOND_CHANCE * standard_error
-    key = f"{name} ceiling {level}"
-    ceiling = fields.get(key, forecast + margin)
-    fields[key] = ceiling = np.where(held, np.maximum(ceiling, forecast), ceiling)
+    balance, scatter = recent(past.balance, gained), recent(past.scatter, gained**2)
+    held = balance < -_STANDARD_ERRORS * np.sqrt(scatter / (2 * _AVERAGED_ANALYSES - 1))
+    ceiling = forecast + margin if past.ceiling is None else past.ceiling
+    ceiling = np.where(held, np.maximum(ceiling, forecast), ceiling)
+    VarianceCeiling(ceiling, balance, scatter).keep(analysis.fields, f"{name} {level}")
     return np.minimum(wanted, np.maximum(ceiling, np.minimum(now, forecast)))
 
 

@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import linalg, optimize
 
 from dolfinx_enkf.parallel import Array, Groups, together
 
-_FELT = 1e-4  # a variance below this share of the sensors' noise changes nothing
-_NARROWEST = 0.01  # the least weight on the ensemble, for when its directions mislead
-_MODEST = 4.0  # a weight on the ensemble that sampling error alone can call for
-_LEAST_STATIC = 3.0  # beyond that, times the ensemble's variance that the static part must add
-_GRID = 7  # values that are tried before a search closes in on the best
-_PRECISION = 0.1  # in the logarithm of a weight, which the readings fix far less well than that
+_NEGLIGIBLE_VARIANCE = 1e-4  # as a share of the sensors' noise: a smaller one changes no analysis
+_LEAST_WIDENING = 0.01  # the least weight on the ensemble, for when its directions mislead
+_SAMPLING_WIDENING = 4.0  # the largest weight on the ensemble that sampling error alone calls for
+_LEAST_STATIC_RATIO = (
+    3.0  # with a larger weight, B must add this many times the ensemble's variance
+)
+_GRID_POINTS = 7  # tried before a search closes in, as the likelihood can have two maxima
+_LOG_PRECISION = 0.1  # of a weight's logarithm, which the readings fix far less well than that
+
+type Eigenpairs = tuple[Array, Array]
 
 
 class Weights(NamedTuple):
@@ -50,28 +54,21 @@ class Likelihood:
         innovation: The whitened innovation.
         ensemble: The eigenvalues and eigenvectors of ``P``.
         static: Those of ``H B Hᵀ``, in rising order.
-        widest: The largest ``α``, or a modest one if that is more.
+        widest: The largest ``α``, or that of sampling error if that is more.
     """
 
     def __init__(
-        self,
-        innovation: Array,
-        ensemble: tuple[Array, Array],
-        static: tuple[Array, Array],
-        widest: float,
+        self, innovation: Array, ensemble: Eigenpairs, static: Eigenpairs, widest: float
     ) -> None:
-        variances, directions = ensemble
         self._static, self._axes = static
-        self._widest = max(widest, _MODEST)
-        self._ratio = self._static.sum() / variances.sum() if variances.any() else 0.0
-        felt = self._widest * variances > _FELT
-        self._root = self._axes.T @ (directions[:, felt] * np.sqrt(variances[felt]))
-        self._innovation = self._axes.T @ innovation
+        self._widest = max(widest, _SAMPLING_WIDENING)
+        self._ratio = self._static.sum() / ensemble[0].sum() if ensemble[0].any() else 0.0
+        self._root = _root(ensemble, self._axes, widest)
+        self._innovation = innovation
 
-    def covariance(self, static: float) -> "_Covariance":
+    def covariance(self, static: float) -> "InnovationCovariance":
         """Return ``S`` for one ``β``."""
-        scale = 1 / np.sqrt(1 + static * self._static)
-        return _Covariance(self._axes, scale, self._root, self._innovation)
+        return InnovationCovariance(self._axes, static * self._static, self._root)
 
     def best(self, groups: Groups) -> Weights:
         """Return the likeliest weights. The groups share out the first trials."""
@@ -99,21 +96,34 @@ class Likelihood:
         return groups.agreed(search)
 
     def _profile(self, static: float) -> _Profile:
-        covariance = self.covariance(static)
+        fit = self.covariance(static).fitting(self._innovation)
 
         def cost(widening: float) -> float:  # with a standard normal prior on a negative log
-            return sum(covariance.fit(widening)) + min(math.log(widening), 0.0) ** 2
+            return sum(fit(widening)) + min(math.log(widening), 0.0) ** 2
 
-        most = np.clip(static * self._ratio / _LEAST_STATIC, _MODEST, self._widest)
-        return _Profile(*_least(cost, _NARROWEST, float(most)), cost(1.0))
+        most = np.clip(static * self._ratio / _LEAST_STATIC_RATIO, _SAMPLING_WIDENING, self._widest)
+        return _Profile(*_least(cost, _LEAST_WIDENING, float(most)), cost(1.0))
 
 
-class _Covariance:
-    """``S`` for one ``β``, scaled to be the identity plus ``α`` times a matrix of low rank."""
+def _root(ensemble: Eigenpairs, axes: Array, widest: float) -> Array:
+    """Return a factor of ``P`` along some axes, without what no allowed weight would make felt."""
+    variances, directions = ensemble
+    felt = max(widest, _SAMPLING_WIDENING) * variances > _NEGLIGIBLE_VARIANCE
+    return np.asarray(axes.T @ (directions[:, felt] * np.sqrt(variances[felt])))
 
-    def __init__(self, axes: Array, scale: Array, root: Array, innovation: Array) -> None:
+
+class InnovationCovariance:
+    """``S`` for one ``β``, scaled to be the identity plus ``α`` times a matrix of low rank.
+
+    Args:
+        axes: The eigenvectors of ``H B Hᵀ``.
+        static: Its eigenvalues, times ``β``.
+        root: A factor of ``P`` along the axes.
+    """
+
+    def __init__(self, axes: Array, static: Array, root: Array) -> None:
         self._axes = axes
-        self._scale = scale[:, None]
+        self._scale = 1 / np.sqrt(1 + static[:, None])
         root = self._scale * root
         if 2 * root.shape[1] > len(root):
             values, self._vectors = linalg.eigh(root @ root.T, driver="evd", check_finite=False)
@@ -121,14 +131,24 @@ class _Covariance:
             self._vectors, singular, _ = np.linalg.svd(root, full_matrices=False)
             values = singular**2
         self._values = values.clip(0)
-        self._inside = self._vectors.T @ (scale * innovation)
-        self._outside = np.sum((scale * innovation - self._vectors @ self._inside) ** 2)
-        self._log_determinant = -2 * np.log(scale).sum()
 
-    def fit(self, widening: float) -> tuple[float, float]:
-        """Return ``dᵀ S⁻¹ d`` and ``log det S``."""
-        chi2 = self._outside + np.sum(self._inside**2 / (1 + widening * self._values))
-        return float(chi2), float(self._log_determinant + np.log1p(widening * self._values).sum())
+    @classmethod
+    def of(cls, ensemble: Eigenpairs, static: Eigenpairs, widest: float, weight: float) -> Self:
+        """Return ``S`` with a weight ``β``, from the arguments of :class:`Likelihood`."""
+        return cls(static[1], weight * static[0], _root(ensemble, static[1], widest))
+
+    def fitting(self, innovation: Array) -> Callable[[float], tuple[float, float]]:
+        """Return the function of ``α`` that gives ``dᵀ S⁻¹ d`` and ``log det S``."""
+        scaled = self._scale[:, 0] * (self._axes.T @ innovation)
+        inside = self._vectors.T @ scaled
+        outside = np.sum((scaled - self._vectors @ inside) ** 2)
+        of_static = -2 * np.log(self._scale).sum()
+
+        def fit(widening: float) -> tuple[float, float]:
+            chi2 = outside + np.sum(inside**2 / (1 + widening * self._values))
+            return float(chi2), float(of_static + np.log1p(widening * self._values).sum())
+
+        return fit
 
     def solve(self, widening: float, misfits: Array) -> Array:
         """Return ``S⁻¹`` times a block."""
@@ -141,7 +161,7 @@ class _Covariance:
 
 
 def _grid(lowest: float, highest: float) -> list[float]:
-    return list(map(float, np.geomspace(lowest, highest, _GRID)))
+    return list(map(float, np.geomspace(lowest, highest, _GRID_POINTS)))
 
 
 def _least(cost: Callable[[float], float], lowest: float, highest: float) -> tuple[float, float]:
@@ -149,9 +169,9 @@ def _least(cost: Callable[[float], float], lowest: float, highest: float) -> tup
     grid = _grid(lowest, highest)
     costs = [cost(x) for x in grid]
     near = int(np.argmin(costs))
-    bounds = np.log([grid[max(near - 1, 0)], grid[min(near + 1, _GRID - 1)]])
+    bounds = np.log([grid[max(near - 1, 0)], grid[min(near + 1, _GRID_POINTS - 1)]])
     found = optimize.minimize_scalar(
-        lambda x: cost(float(np.exp(x))), bounds=np.sort(bounds), options={"xatol": _PRECISION}
+        lambda x: cost(float(np.exp(x))), bounds=np.sort(bounds), options={"xatol": _LOG_PRECISION}
     )
     if found.fun < costs[near]:
         return float(np.exp(found.x)), float(found.fun)

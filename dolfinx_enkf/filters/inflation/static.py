@@ -1,97 +1,138 @@
 """A covariance that does not change, as the sensors see it."""
 
-import weakref
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from dolfinx_enkf.filters.analysis.record import Analysis
-from dolfinx_enkf.filters.setup import Setup
-from dolfinx_enkf.parallel import Array, Streams, together, total
+from dolfinx_enkf.ensembles.setup import Setup
+from dolfinx_enkf.filters.analysis.record import Comparison
+from dolfinx_enkf.observations.noise import Noise
+from dolfinx_enkf.parallel import Array, Groups, Streams, together, total
 from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.priors.prior import Prior
 
-_DRAWS = 32  # that describe the error left by an analysis with this covariance
-_SAMPLES = 256  # that stand for the covariance when the sensors have no matrix ...
-_MORE_SAMPLES = 1024  # ... or, memory allowing, when linear sensors need observe them only once
-_SAMPLE_ENTRIES = 2**24
+COLUMNS = 32  # that stand for an error which the members do not show: its size to an eighth
+# Where B is not known exactly, samples stand for it. Nonlinear sensors read them in every window
+# that needs them, and linear ones only once, so they can afford more if the memory allows.
+_NONLINEAR_SAMPLES, _LINEAR_SAMPLES = 256, 1024
+_MOST_SAMPLE_ENTRIES = 2**24  # 128 MB
+_DIFFERENCE = 1e-4  # of a field's size: a step that is nearly linear, and far above solver error
+_SAME_SLOPES = 1e-6  # share by which round-off may change the slopes of sensors that have not moved
+
+
+@dataclass(frozen=True, eq=False)
+class SeenCovariance:
+    """The static covariance ``B`` for the readings of one analysis, which are whitened.
+
+    Attributes:
+        variances: The eigenvalues of ``H B Hᵀ``, in rising order.
+        directions: Its eigenvectors.
+        reading_variances: Its diagonal.
+        cross: Returns ``B Hᵀ`` times a block.
+        draws: A few columns whose covariance is about ``B``.
+        draw_readings: Their readings.
+        groups: The ranks.
+    """
+
+    variances: Array
+    directions: Array
+    reading_variances: Array
+    cross: Callable[[Array], Array]
+    draws: Array
+    draw_readings: Array
+    groups: Groups
+
+    def left_by_analysis(self, weight: float, streams: Streams) -> Array:
+        """Return columns for the error that an analysis with ``weight * B`` alone would leave."""
+        noise = streams.normal("static", range(COLUMNS), len(self.variances)) / np.sqrt(COLUMNS)
+        mine = self.groups.part(COLUMNS)
+        misfits = (np.sqrt(weight) * self.draw_readings + noise)[:, mine]
+        solved = self.directions.T @ misfits / (1 + weight * self.variances[:, None])
+        left = np.sqrt(weight) * self.draws[:, mine] - weight * self.cross(self.directions @ solved)
+        return self.groups.gather(left)
 
 
 class StaticCovariance:
-    """The static covariance ``B``, with ``H B Hᵀ`` diagonalised for the readings in use.
+    """The static covariance ``B``, which follows the sensors if they move.
 
     With sensors that are a matrix it is exact. Otherwise it is the covariance of samples, and
     ``H`` is the sensors' derivative along them at the mean forecast.
 
     Attributes:
-        variances: The eigenvalues of the whitened ``H B Hᵀ``.
-        directions: Its eigenvectors.
-        reading_variances: Its diagonal.
         traces: The trace of ``B`` in L2, for each of the model's parts.
     """
 
-    def __init__(self, setup: Setup, seed: int) -> None:
-        # Whoever keeps this object for a filter must not thereby keep the filter alive.
-        self._setup: Setup = weakref.proxy(setup)
+    def __init__(self, setup: Setup, prior: Prior, seed: int) -> None:
+        self._setup = setup
+        self._prior = prior
         groups = setup.groups
-        self._prior = setup.prior.static()
-        self._matrix = setup.sensors.matrix
-        self._exact = self._prior.has_covariance and self._matrix is not None
-        count = _DRAWS if self._exact else _SAMPLES
-        if not self._exact and setup.sensors.linear:
-            affordable = _SAMPLE_ENTRIES // groups.mesh.allreduce(setup.model.size)
-            count = int(np.clip(affordable, _SAMPLES, _MORE_SAMPLES))
+        count = _NONLINEAR_SAMPLES
+        if prior.has_covariance and setup.sensors.matrix is not None:
+            count = COLUMNS
+        elif setup.sensors.linear:
+            affordable = _MOST_SAMPLE_ENTRIES // groups.mesh.allreduce(setup.model.size)
+            count = int(np.clip(affordable, _NONLINEAR_SAMPLES, _LINEAR_SAMPLES))
         with together(groups.peers):
-            mine = self._prior.deviations(Streams(seed).generators("static", groups.share(count)))
+            mine = prior.deviations(Streams(seed).generators("static", groups.share(count)))
         self._samples = groups.gather(mine) / np.sqrt(count)
-        self._draws = self._samples[:, :_DRAWS] * np.sqrt(count / _DRAWS)
         self.traces = setup.spread_of(self._samples).l2
-        self._used: np.ndarray | None = None
-        if self._matrix is not None:
-            self._readings = total(setup.model.comm, self._matrix @ self._samples)
-            self._full = self._exact_matrix() if self._exact else self._readings @ self._readings.T
+        self._readings: Array | None = None
+        self._last: tuple[np.ndarray, Noise, SeenCovariance] | None = None
 
-    def observe(self, analysis: Analysis) -> None:
-        """Bring the attributes up to date for an analysis."""
-        used = analysis.used
-        noise = analysis.gain.noise
-        sensors = self._setup.sensors
-        if self._matrix is None and (self._used is None or not sensors.linear):
-            self._readings = self._slopes(analysis)
-            self._used = None
-            self._full = self._readings @ self._readings.T
-        if self._used is None or not np.array_equal(used, self._used):
-            matrix = noise.whiten(noise.whiten(self._full[np.ix_(used, used)]).T)
-            self.reading_variances = matrix.diagonal().copy()
-            values, self.directions = self._setup.groups.agreed(
-                lambda: linalg.eigh(matrix, driver="evd")
-            )
-            self.variances = np.where(values > 1e-13 * values[-1], values, 0.0)
-            scale = np.sqrt(self._samples.shape[1] / _DRAWS)
-            self._draw_readings = noise.whiten(self._readings[used, :_DRAWS]) * scale
-            self._used = used
-            self._noise = noise
+    def seen_in(self, comparison: Comparison) -> SeenCovariance:
+        """Return ``B`` for an analysis. What has not changed since the last one is used again."""
+        observation, used = comparison.observation, comparison.used
+        if self._have_moved(comparison):
+            self._last = None
+            self._readings = self._slopes(comparison, self._samples)
+            self._matrix = observation.sensors.matrix if self._prior.has_covariance else None
+            sampled = self._matrix is None
+            self._whole = self._readings @ self._readings.T if sampled else self._exact_matrix()
+        last = self._last
+        if last is None or not (np.array_equal(last[0], used) and last[1] is observation.noise):
+            self._last = last = used, observation.noise, self._seen(used, comparison.kalman.noise)
+        return last[2]
 
-    def cross(self, weights: Array) -> Array:
-        """Return ``B Hᵀ`` times a block of weights on the whitened readings."""
-        spread = np.zeros((self._setup.sensors.size, weights.shape[1]))
-        spread[self._used] = self._noise.whiten_transposed(weights)
-        if self._exact:
-            return self._prior.covariance(self._matrix.T @ spread)  # type: ignore[union-attr]
-        return self._samples @ (self._readings.T @ spread)
+    def _have_moved(self, comparison: Comparison) -> bool:
+        """Tell whether the sensors' derivative has changed, by its product with two samples."""
+        if self._readings is None or not comparison.observation.sensors.linear:
+            return True
+        changes = self._slopes(comparison, self._samples[:, :2]) - self._readings[:, :2]
+        allowed = _SAME_SLOPES * np.abs(self._readings).max(axis=1, keepdims=True)
+        return bool(self._setup.groups.world.allreduce(bool((np.abs(changes) > allowed).any())))
 
-    def left_by_analysis(self, weight: float, streams: Streams) -> Array:
-        """Return columns for the error that an analysis with ``weight * B`` alone would leave."""
-        noise = streams.normal("static", range(_DRAWS), len(self.variances)) / np.sqrt(_DRAWS)
-        misfits = np.sqrt(weight) * self._draw_readings + noise
+    def _seen(self, used: np.ndarray, noise: Noise) -> SeenCovariance:
+        assert self._readings is not None
         groups = self._setup.groups
-        mine = groups.part(_DRAWS)
-        left = np.sqrt(weight) * self._draws[:, mine] - self.increment(weight, misfits[:, mine])
-        return groups.gather(left)
+        matrix = noise.whiten(noise.whiten(self._whole[np.ix_(used, used)]).T)
+        values, directions = groups.agreed(lambda: linalg.eigh(matrix, driver="evd"))
+        scale = np.sqrt(self._samples.shape[1] / COLUMNS)
+        return SeenCovariance(
+            variances=np.where(values > 1e-13 * values[-1], values, 0.0),  # the rest is round-off
+            directions=directions,
+            reading_variances=matrix.diagonal().copy(),
+            cross=functools.partial(self._cross, self._matrix, self._readings, used, noise),
+            draws=scale * self._samples[:, :COLUMNS],
+            draw_readings=scale * noise.whiten(self._readings[used, :COLUMNS]),
+            groups=groups,
+        )
 
-    def increment(self, weight: float, misfits: Array) -> Array:
-        """Apply the Kalman gain of ``weight * B`` alone to a block of whitened misfits."""
-        solved = self.directions.T @ misfits / (1 + weight * self.variances[:, None])
-        return weight * self.cross(self.directions @ solved)
+    def _cross(
+        self,
+        matrix: sparse.csr_array | None,
+        readings: Array,
+        used: np.ndarray,
+        noise: Noise,
+        weights: Array,
+    ) -> Array:
+        spread = np.zeros((len(used), weights.shape[1]))
+        spread[used] = noise.whiten_transposed(weights)
+        if matrix is not None:
+            return self._prior.covariance(matrix.T @ spread)
+        return self._samples @ (readings.T @ spread)
 
     def _exact_matrix(self) -> Array:
         matrix = self._matrix
@@ -99,23 +140,26 @@ class StaticCovariance:
         assert matrix is not None
         share = groups.share(matrix.shape[0])
         mine = np.empty((len(share), matrix.shape[0]))
-        for part in blocks.batches(len(share), 48):
+        for part in blocks.batches(len(share), blocks.BATCH):
             rows = matrix[share.start + part.start : share.start + part.stop]
             mine[part] = (matrix @ self._prior.covariance(rows.T.toarray())).T
         return groups.stack(total(groups.mesh, mine))
 
-    def _slopes(self, analysis: Analysis) -> Array:
-        """Return the sensors' derivative along each sample, by differences."""
-        setup = self._setup
-        mean = analysis.forecast[0].principal.mean()
-        mine = self._samples[:, setup.groups.part(self._samples.shape[1])]
-        sizes = total(
-            setup.model.comm, [np.vdot(mean, mean), np.vdot(self._samples, self._samples)]
-        )
-        length = np.sqrt(sizes[0] / sizes[1]) if sizes.all() else 1.0
-        step = length * (1.0 if setup.sensors.linear else 1e-4)
-        block = np.hstack([mean, mean + step * mine])
+    def _slopes(self, comparison: Comparison, samples: Array) -> Array:
+        """Return the sensors' derivative along some samples, by differences if need be."""
+        setup, observation = self._setup, comparison.observation
+        sensors = observation.sensors
+        if (matrix := sensors.matrix) is not None:
+            return total(setup.model.comm, matrix @ samples)
+        principal = comparison.forecast[0].principal
+        mean = principal.mean()
+        sizes = setup.spread_of(mean).l2 + setup.variances(principal).l2
+        known = (sizes > 0) & (self.traces > 0)
+        lengths = np.sqrt(sizes[known] / self.traces[known]) if known.any() else np.ones(1)
+        # A long step keeps the digits of a linear reading. A nonlinear one needs a short step.
+        step = lengths.max() if sensors.linear else _DIFFERENCE * lengths.min()
+        block = np.hstack([mean, mean + step * samples[:, setup.groups.part(samples.shape[1])]])
         with together(setup.groups.peers):
-            readings = setup.sensors.observe(block, analysis.time)
+            readings = sensors.observe(block, observation.time)
         slopes = np.nan_to_num((readings[:, 1:] - readings[:, :1]) / step, posinf=0.0, neginf=0.0)
         return setup.groups.gather(slopes)

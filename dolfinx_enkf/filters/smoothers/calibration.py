@@ -7,34 +7,34 @@ The weights add up to one, so a linear problem gets its exact posterior however 
 They are chosen so that each update is nearly linear. An update also predicts the members' new
 readings, and the next run shows its *defect*: the squared error of that prediction over its
 variance. A small defect lengthens the next step, and a large one has the step made again.
+
+An outlier may stand out only once the members have narrowed, when it has had some weight already.
+The calibration then starts again from the prior, without the outliers that it ended with.
 """
 
 import functools
 import math
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_enkf.ensembles.ensemble import Ensemble, Levels
+from dolfinx_enkf.ensembles.state import State
 from dolfinx_enkf.errors import ConvergenceError
 from dolfinx_enkf.filters.analysis.kalman import KalmanUpdate
-from dolfinx_enkf.filters.analysis.localisation import Taper
 from dolfinx_enkf.filters.analysis.updates import Update
-from dolfinx_enkf.filters.ensemble import Ensemble, Levels, restarted
-from dolfinx_enkf.filters.guards.quality import Outliers
 from dolfinx_enkf.filters.smoothers.shrinkage import shrunk
 from dolfinx_enkf.filters.smoothers.trial import Trial, Trials, combined
-from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.observations.noise import Noise
 from dolfinx_enkf.parallel import Array, Streams
 
-MOST_TRIALS = 60
-_DEFECT = 0.2  # that a step aims at
-_REFUSED = 1.0  # a defect beyond which a shorter step is tried
-_LEAST_GROWTH = 1.0  # a step at least doubles the weight so far, unless members fail
-_FAILED_SHRINK = 8.0  # by which a step is shortened when too many members fail
-_SETTLED = 0.9  # share of a fitted noise level's weight that is close enough
+MOST_TRIALS = 60  # four times what a strongly nonlinear problem needs
+_TARGET_DEFECT = 0.2  # that a step aims at, which adds a tenth to the readings' spread
+_MOST_DEFECT = 1.0  # beyond it the update has predicted nothing, and a shorter step is tried
+_SHORTENING = 8.0  # factor by which a step is shortened when too many members fail
+_SETTLED = 0.9  # share of a fitted noise level's weight that gives that level to 5%
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +48,8 @@ class Iterate:
         trials: How many runs through the record have been made.
         full_order_steps: Their cost, summed over the members.
         freedom: The data's degrees of freedom, summed over the updates.
+        inconsistent: Whether the updates so far have not all left out the same outliers.
+        final_outliers: Whether the outliers have been decided once and for all.
     """
 
     trial: Trial
@@ -56,6 +58,8 @@ class Iterate:
     trials: int
     full_order_steps: int
     freedom: float = 0.0
+    inconsistent: bool = False
+    final_outliers: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,39 +90,33 @@ class Calibrator:
     Attributes:
         trials: Runs the members through the record.
         update: How the gain moves them.
-        perturbation: The share of the errors' covariance with which data are perturbed.
-        recentre: The estimator's last word on updated levels.
-        adjust: Applies the user's hooks.
-        taper: The localisation weights for one time's readings.
-        outliers: Chooses readings to reject.
         fit_noise: Whether the whole weight is found from the misfit, or is one.
     """
 
     trials: Trials
     update: Update
-    perturbation: float
-    recentre: Callable[[Levels], Levels]
-    adjust: Callable[[State], State]
-    taper: Taper | None
-    outliers: Outliers | None
     fit_noise: bool
 
     def first(self, state: State) -> Iterate:
-        """Try the prior's members. The first step changes their likelihoods by a factor near e."""
+        """Try the prior's members."""
         trial = self.trials(state, 0)
-        fit = self.fit(trial)
-        many = fit.readings[-1].principal
-        costs = many.groups.stack(np.sum((fit.data - many.values) ** 2, axis=0) / 2)
-        step = 1 / float(np.std(costs)) if np.ptp(costs) else math.inf
-        return Iterate(trial, 0.0, step, 1, trial.full_order_steps)
+        return self._begun(replace(trial, used=self._accepted(trial)), 1, trial.full_order_steps)
 
-    def __call__(self, now: Iterate) -> Iterator[Iterate]:
-        """Yield the calibration after each further run through the record."""
-        while True:
+    def __call__(self, now: Iterate, first: Trial | None) -> Iterator[Iterate]:
+        """Yield the calibration after each further run through the record.
+
+        Args:
+            now: Where to go on from.
+            first: The trial of the prior's members, which is needed only if there are outliers.
+        """
+        while not self.is_finished(now):
             fit = self.fit(now.trial)
             goal = self.goal(fit, now.weight)
-            if now.weight >= goal * (_SETTLED if self.fit_noise else 1 - 1e-9):
-                return
+            if self._has_had(now.weight, goal):
+                assert first is not None
+                again = self._begun(replace(first, used=fit.used), now.trials, now.full_order_steps)
+                now = replace(again, final_outliers=True)
+                continue
             if now.trials >= MOST_TRIALS:
                 raise ConvergenceError(
                     f"after {MOST_TRIALS} runs through the record the data have had only "
@@ -127,6 +125,22 @@ class Calibrator:
                 )
             now = self._next(now, fit, min(now.step, goal - now.weight))
             yield now
+
+    def is_finished(self, now: Iterate) -> bool:
+        """Tell whether the data have had their whole weight, and the outliers none."""
+        goal = self.goal(self.fit(now.trial), now.weight)
+        return self._has_had(now.weight, goal) and not now.inconsistent
+
+    def _has_had(self, weight: float, goal: float) -> bool:
+        return weight >= goal * (_SETTLED if self.fit_noise else 1 - 1e-9)
+
+    def _begun(self, trial: Trial, trials: int, cost: int) -> Iterate:
+        """Return the start. The first step changes the members' likelihoods by a factor near e."""
+        fit = self.fit(trial)
+        many = fit.readings[-1].principal
+        costs = many.groups.stack(np.sum((fit.data - many.values) ** 2, axis=0) / 2)
+        step = 1 / float(np.std(costs)) if np.ptp(costs) else math.inf
+        return Iterate(trial, 0.0, step, trials, cost)
 
     def goal(self, fit: Fit, weight: float) -> float:
         """Return the data's whole weight, which is one over the factor on the noise's variance.
@@ -142,7 +156,8 @@ class Calibrator:
     def fit(self, trial: Trial) -> Fit:
         """Compare a trial with the data."""
         if trial not in self._fits:
-            self._fits[trial] = self._fit(trial, self._accepted(trial))
+            used = self._accepted(trial) if trial.used is None else trial.used
+            self._fits[trial] = self._fit(trial, used)
         return self._fits[trial]
 
     @functools.cached_property
@@ -151,26 +166,24 @@ class Calibrator:
 
     def _accepted(self, trial: Trial) -> np.ndarray:
         trials = self.trials
-        noise = trials.setup.sensors.noise
         used = trials.measured
-        if self.outliers is not None:
-            scores = (trials.data - trial.predicted) / np.hypot(trial.predicted_std, noise.std)
-            used = used & ~self.outliers(scores.ravel(), {}).reshape(used.shape)
+        if (outliers := trials.cycle.correction.outliers) is not None:
+            scores = (trials.data - trial.predicted) / np.hypot(trial.predicted_std, trials.std)
+            used = used & ~outliers(scores.ravel(), {}).reshape(used.shape)
         return used
 
     def _fit(self, trial: Trial, used: np.ndarray) -> Fit:
         trials = self.trials
-        noise = trials.setup.sensors.noise
         kept = used[trials.measured]
 
         def whitened(levels: Levels) -> Levels:
             def whiten(ensemble: Ensemble) -> Ensemble:
-                values = noise.whiten_record(ensemble.values[kept], used)
+                values = trials.whiten(ensemble.values[kept], used)
                 return replace(ensemble, values=values, readings=values)
 
             return [level.map(whiten) for level in levels]
 
-        data = noise.whiten_record(trials.data[used][:, None], used)
+        data = trials.whiten(trials.data[used][:, None], used)
         readings = whitened(trial.readings)
         return Fit(
             used=used,
@@ -183,27 +196,40 @@ class Calibrator:
 
     def _next(self, now: Iterate, fit: Fit, step: float) -> Iterate:
         """Take a step and try it. If it was too long, return the old members with a shorter one."""
+        cycle = self.trials.cycle
         start = now.trial.state
         kalman = self._kalman(fit, start.levels, step, now.trials)
-        moved = self.recentre(kalman.updated())
-        state = self.adjust(State(start.time, 0, restarted([one.principal for one in moved])))
+        moved = cycle.correction.recentre(kalman.updated())
+        state = cycle.adjusted(
+            State(start.time, 0, cycle.coupled([one.principal for one in moved]))
+        )
         try:
             trial = self.trials(state, now.trials)
         except ConvergenceError:
-            if step < now.weight / _FAILED_SHRINK**2 or now.trials + 1 >= MOST_TRIALS:
+            if step < now.weight / _SHORTENING**2 or now.trials + 1 >= MOST_TRIALS:
                 raise
-            return replace(now, step=step / _FAILED_SHRINK, trials=now.trials + 1)
+            return replace(now, step=step / _SHORTENING, trials=now.trials + 1)
         weight = now.weight + step
-        least = _LEAST_GROWTH * now.weight
+        least = now.weight  # a step at least doubles the weight so far, unless members fail
         cost = now.full_order_steps + trial.full_order_steps
         defect = self._defect(kalman, fit, trial, weight)
-        wanted = max(step, least) * _DEFECT / defect if defect else math.inf
-        if defect > _REFUSED and step > 2 * least > 0:
+        wanted = max(step, least) * _TARGET_DEFECT / defect if defect else math.inf
+        if defect > _MOST_DEFECT and step > 2 * least > 0:
             shorter = max(wanted, least)
             return replace(now, step=shorter, trials=now.trials + 1, full_order_steps=cost)
-        growth = max(wanted / (now.weight or step), _LEAST_GROWTH)
+        growth = max(wanted / (now.weight or step), 1.0)
         freedom = now.freedom + kalman.gain.freedom
-        return Iterate(trial, weight, growth * weight, now.trials + 1, cost, freedom)
+        used = fit.used if now.final_outliers else self._accepted(trial)
+        return Iterate(
+            replace(trial, used=used),
+            weight,
+            growth * weight,
+            now.trials + 1,
+            cost,
+            freedom,
+            inconsistent=now.inconsistent or not np.array_equal(used, fit.used),
+            final_outliers=now.final_outliers,
+        )
 
     def _kalman(self, fit: Fit, members: Levels, step: float, number: int) -> KalmanUpdate:
         """Return the update for the data with the weight ``step``."""
@@ -218,16 +244,16 @@ class Calibrator:
             data=fit.data,
             noise=Noise(np.full(len(fit.data), 1 / math.sqrt(step))),
             covariance=self.trials.setup.covariance,
-            taper=self.taper and self.taper.subset(np.nonzero(fit.used)[1]),
+            taper=self.trials.taper(fit.used),
             update=self.update,
-            perturbation=self.perturbation,
-            streams=Streams(self.trials.seed, number),
+            perturbation=self.trials.cycle.correction.perturbation,
+            streams=Streams(self.trials.cycle.seed, number),
         )
 
     def _defect(self, kalman: KalmanUpdate, fit: Fit, trial: Trial, weight: float) -> float:
         """Compare the finest level's new readings with those that the update predicts."""
         linear = kalman if kalman.taper is None else replace(kalman, taper=None)
-        expected = self.recentre(linear(fit.readings))[0].principal
+        expected = self.trials.cycle.correction.recentre(linear(fit.readings))[0].principal
         found = self._fit(trial, fit.used).readings[0].principal
         errors = np.sum((found.values - expected.values) ** 2, axis=0)
         sums = np.sum(expected.anomalies**2, axis=0)

@@ -9,28 +9,33 @@ import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dolfinx_enkf import checks
+from dolfinx_enkf.ensembles.ensemble import Ensemble, restarted
+from dolfinx_enkf.ensembles.setup import Setup
+from dolfinx_enkf.ensembles.state import State
 from dolfinx_enkf.filters.analysis.hooks import Bounds
-from dolfinx_enkf.filters.ensemble import Ensemble, restarted
-from dolfinx_enkf.filters.setup import Setup
 from dolfinx_enkf.filters.smoothers.calibration import Calibrator
 from dolfinx_enkf.filters.smoothers.trial import Trial
-from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.parallel import Array
-from dolfinx_enkf.reduction.surrogates import FullOrder
-
-if TYPE_CHECKING:
-    from dolfinx_enkf.filters.filter import Filter
 
 _ROUND_OFF = 1e-12  # share of a number that arithmetic in another order may change
 _SOLVER_ERROR = 1e-6  # share of a figure by which it may differ on other ranks
 _UNFELT = 1e-2  # share of its sensor's noise by which a reading may differ
 _UNFELT_IN_MEMBERS = 1e-3  # share of their spread by which members may differ
-_NOT_OPTIONS = ("model", "sensors", "prior", "model_noise", "inflation", "comm", "max_failures")
+_NOT_OPTIONS = (
+    "model",
+    "sensors",
+    "prior",
+    "model_noise",
+    "inflation",
+    "comm",
+    "max_failures",
+    "published",
+)
 
 
 @dataclass(frozen=True)
@@ -50,19 +55,20 @@ class Figures:
 def of_record(calibrator: Calibrator, start: float) -> dict[str, Figures]:
     """Return the times, the data and their errors, by the words that a message has for them."""
     trials = calibrator.trials
-    noise = trials.setup.sensors.noise
+    noise = trials.sensors[0].noise
     times = np.append(start, trials.times)
     gaps = np.diff(times)
     slack = _SOLVER_ERROR * gaps[gaps > 0].min() if gaps.any() else 0.0
     size = np.abs(trials.data)
-    in_data = np.minimum(_SOLVER_ERROR * (size + noise.std), _UNFELT * noise.std)
+    in_data = np.minimum(_SOLVER_ERROR * (size + trials.std), _UNFELT * trials.std)
+    levels = noise.std if (trials.std == noise.std).all() else trials.std
     # The matrix's product with a few irregular vectors stands for it, as it can be very large.
     probes = np.cos(np.outer(np.arange(1, len(noise.std) + 1) ** 2, [1, 2, 3]))
     products = probes if noise.correlation is None else noise.correlation @ probes
     return {
         "times or start": Figures(times, slack + 4 * math.ulp(np.abs(times).max())),
         "data": Figures(trials.data, in_data + 4 * np.spacing(size)),
-        "noise levels": Figures(noise.std, _SOLVER_ERROR * noise.std),
+        "noise levels": Figures(levels, _SOLVER_ERROR * levels),
         "correlations of the noise": Figures(products, _SOLVER_ERROR),
     }
 
@@ -98,30 +104,33 @@ def of_members(members: Ensemble, setup: Setup) -> Figures:
     return Figures(np.hstack([mean, std]), allowed)
 
 
-def of_hooks(enkf: "Filter", calibrator: Calibrator, prior: State, last: State) -> Figures | None:
+def of_hooks(calibrator: Calibrator, prior: State, last: State) -> Figures | None:
     """Return what the user's functions make of members that are moved twice as far as they were.
 
     A function such as a clip may leave alone both the prior's members and the calibrated ones.
     """
-    if all(isinstance(hook, Bounds) for hook in enkf.cycle.hooks.given):
+    cycle = calibrator.trials.cycle
+    if all(isinstance(hook, Bounds) for hook in cycle.hooks.given):
         return None
     beyond = 2.0 * last.levels[0].principal - prior.levels[0].principal
     try:
-        adjusted = calibrator.adjust(replace(prior, levels=restarted([beyond])))
+        adjusted = cycle.adjusted(replace(prior, levels=restarted([beyond])))
     except Exception:  # no update has made these members, so a function is free to refuse them
         return None
     return of_members(adjusted.levels[0].principal, calibrator.trials.setup)
 
 
-def options(enkf: "Filter", calibrator: Calibrator) -> dict[str, Any]:
+def options(enkf: object, calibrator: Calibrator) -> dict[str, Any]:
     """Return the filter's arguments, and theirs in turn, by names like ``localisation.radius``."""
+    cycle = calibrator.trials.cycle
     given = _arguments(enkf) | {
         "analysis": calibrator.update,
-        "after_analysis": enkf.cycle.hooks.given,
+        "after_analysis": cycle.hooks.given,
         "fit_noise": calibrator.fit_noise,
     }
-    if not isinstance(enkf.surrogate, FullOrder):
-        given["as_published"] = enkf.as_published
+    levels = len(cycle.members)
+    if cycle.prediction.surrogate.full_order_levels(levels) < levels:  # else it changes nothing
+        given["published"] = cycle.setup.published
     found: dict[str, Any] = {"estimator": type(enkf).__name__}
     for name, value in given.items():
         found |= _flattened(name, value, depth=3)

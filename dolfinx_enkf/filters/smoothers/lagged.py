@@ -6,28 +6,25 @@ The filter runs once. Each of its analyses is also applied to the members' state
 .. math:: x_j \leftarrow x_j + \operatorname{cov}(x_j, y) (P + \Sigma)^{-1} (d + \eta - y).
 """
 
+import functools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
-
+from dolfinx_enkf.ensembles.ensemble import Levels
+from dolfinx_enkf.ensembles.setup import Setup
+from dolfinx_enkf.ensembles.state import State
 from dolfinx_enkf.filters.analysis.record import Analysis
-from dolfinx_enkf.filters.ensemble import Ensemble, Levels
+from dolfinx_enkf.filters.cycle import Window
 from dolfinx_enkf.filters.estimate import Estimate
-from dolfinx_enkf.filters.guards.quality import Chance
-from dolfinx_enkf.filters.setup import Setup
-from dolfinx_enkf.filters.state import State
-from dolfinx_enkf.filters.window import Summary, Window
-from dolfinx_enkf.reduction.bases.basis import Basis
-from dolfinx_enkf.reduction.bases.pod import pod
+from dolfinx_enkf.filters.guards.quality import SamplingError
 
 _REMEDY = "Use a shorter lag, more members, or localisation=AdaptiveLocalisation()"
 
 
 @dataclass
 class _Waiting:
-    """A filter's estimate, its members as later data have moved them, and what those data knew."""
+    """A filter's estimate, its smoothed members, and the later data's degrees of freedom."""
 
     estimate: Estimate
     state: State
@@ -41,16 +38,16 @@ class LaggedSmoother:
     Attributes:
         setup: The problem.
         lag: How many later windows count.
-        recentre: The estimator's last word on updated levels.
-        summary: Makes an estimate of a smoothed state.
-        chance: Warns when the members are too few for so many data.
+        recentre: Moves updated levels to the estimator's mean, if it asks for that.
+        summary: Makes an estimate of a smoothed state, with the diagnostics of the filter's.
+        sampling_error: Warns when the members are too few for so many data.
     """
 
     setup: Setup
     lag: int
     recentre: Callable[[Levels], Levels]
-    summary: Summary
-    chance: Chance
+    summary: Callable[[State, Estimate], Estimate]
+    sampling_error: SamplingError
 
     def __call__(self, windows: Iterable[Window]) -> Iterator[Estimate]:
         """Yield the smoothed estimates, in order."""
@@ -68,7 +65,9 @@ class LaggedSmoother:
     def _correct(self, earlier: _Waiting, analysis: Analysis) -> None:
         assert analysis.kalman is not None
         state = earlier.state
-        levels = [level.map(lambda e: self._on_a_basis(e, state)) for level in state.levels]
+        assert state.weights is not None
+        inner = functools.partial(self.setup.inner_product, state.weights)
+        levels = [level.map(lambda e: e.orthonormal(inner)) for level in state.levels]
         earlier.state = replace(state, levels=self.recentre(analysis.kalman(levels)))
         earlier.estimate = replace(earlier.estimate, state=None)
         earlier.freedom += analysis.kalman.gain.freedom
@@ -76,16 +75,5 @@ class LaggedSmoother:
     def _finished(self, one: _Waiting) -> Estimate:
         if one.estimate.state is not None:  # no later data
             return one.estimate
-        self.chance(one.freedom, _REMEDY)
+        self.sampling_error(one.freedom, _REMEDY)
         return self.summary(one.state, one.estimate)
-
-    def _on_a_basis(self, ensemble: Ensemble, state: State) -> Ensemble:
-        """Return reduced members on orthonormal modes, which inflation may have taken from them."""
-        if ensemble.frame is None or ensemble.basis is not None:
-            return ensemble
-        groups = ensemble.groups
-        assert state.weights is not None
-        inner = self.setup.inner_product(state.weights)
-        mine = np.ascontiguousarray(ensemble.frame[:, groups.part(ensemble.frame.shape[1])])
-        basis = Basis(pod(mine, inner, groups, 0.0).modes, inner)
-        return ensemble.onto(basis, basis.size, ensemble.origin)

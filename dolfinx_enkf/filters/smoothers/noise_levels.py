@@ -22,17 +22,16 @@ from functools import partial
 import numpy as np
 from scipy import linalg, optimize
 
+from dolfinx_enkf.ensembles.state import State
 from dolfinx_enkf.filters.analysis.record import Analysis
-from dolfinx_enkf.filters.cycle import Row
-from dolfinx_enkf.filters.state import State
-from dolfinx_enkf.filters.window import Window
+from dolfinx_enkf.filters.cycle import Row, Window
 from dolfinx_enkf.parallel import Array, Groups, warn
 
-_MOST_PASSES = 12
+_MOST_PASSES = 12  # over twice what the scoring needs when it converges
 _SETTLED = 0.15  # a relative change that is too small to need another pass
 _DIFFERENCE = 0.05  # in a logarithm: far above the solvers' error, and nearly linear
 _CHANGES = (1 / 16, 100.0)  # the least and the greatest factor on a variance in one step
-_WILD = 5.0  # standard deviations of χ², to which a larger one is cut
+_MOST_DEVIATIONS = 5.0  # standard deviations of χ², to which a larger one is cut
 _DAMPING = 0.1  # information that keeps a factor in place if the data say nothing of it
 
 type Stepper = Callable[[State | None, Row, bool], Window]
@@ -120,7 +119,7 @@ def _score(analyses: Sequence[Analysis]) -> tuple[Array, Array]:
     d = whiten @ innovations[0]
     slopes = (np.array(innovations[1:]) - innovations[0]) @ whiten.T / _DIFFERENCE
     # One wild window, such as a sensor's fault, must not set the levels for the whole record.
-    most = len(d) + _WILD * (1 + math.sqrt(2 * len(d)))
+    most = len(d) + _MOST_DEVIATIONS * (1 + math.sqrt(2 * len(d)))
     tame = math.sqrt(most / max(float(d @ d), most))
     d = tame * d
     slopes *= tame

@@ -11,7 +11,7 @@ from dolfinx_enkf.filters.estimate import Diagnostics, Estimate
 from dolfinx_enkf.filters.smoothers.calibration import Calibrator, Iterate
 from dolfinx_enkf.parallel import Array, warn
 
-_MISFIT = 2.0  # χ² per reading, beyond chance, at which the spread is too small by a third
+_MOST_CHI2 = 2.0  # χ² per reading, beyond chance, at which the spread is too small by a third
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,9 +49,9 @@ def judged(calibrator: Calibrator, last: Iterate, factor: float) -> Diagnostics:
     trial = last.trial
     used = calibrator.fit(trial).used
     innovation = trials.data - trial.predicted
-    scores = innovation / np.hypot(trial.predicted_std, factor * trials.setup.sensors.std)
+    scores = innovation / np.hypot(trial.predicted_std, factor * trials.std)
     chi2 = float(np.mean(scores[used] ** 2))
-    diverged = chi2 > _MISFIT + 6 / math.sqrt(used.sum())
+    diverged = chi2 > _MOST_CHI2 + 6 / math.sqrt(used.sum())
     if diverged:
         message = (
             f"The calibrated members are {math.sqrt(chi2):.2g} times further from the data than "

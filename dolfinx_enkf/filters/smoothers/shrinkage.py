@@ -9,10 +9,10 @@ factor takes this share away, and tends to one with more members. The mean of :m
 
 import numpy as np
 
-from dolfinx_enkf.filters.ensemble import Ensemble, Level
+from dolfinx_enkf.ensembles.ensemble import Ensemble, Level
 from dolfinx_enkf.parallel import Array, total
 
-_SAMPLE = 128  # members from which the factor is estimated
+_SAMPLE = 128  # members that give the factor well enough, and keep its Gram matrices small
 _ROUND_OFF = 1e-12  # of a row's size: members that differ by less are equal there
 
 

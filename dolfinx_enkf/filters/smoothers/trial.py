@@ -6,14 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_enkf.ensembles.ensemble import Ensemble, Level, Levels
+from dolfinx_enkf.ensembles.setup import Setup
+from dolfinx_enkf.ensembles.state import State
 from dolfinx_enkf.errors import ConvergenceError
-from dolfinx_enkf.filters.ensemble import Ensemble, Level, Levels
-from dolfinx_enkf.filters.forecast.prediction import Prediction
-from dolfinx_enkf.filters.forecast.recovery import replaced
+from dolfinx_enkf.filters.analysis.localisation import Taper
+from dolfinx_enkf.filters.cycle import Cycle
 from dolfinx_enkf.filters.moments import reading_moments
-from dolfinx_enkf.filters.setup import Setup
-from dolfinx_enkf.filters.state import State
-from dolfinx_enkf.parallel import Array, Streams
+from dolfinx_enkf.filters.prediction import Prediction
+from dolfinx_enkf.levels.recovery import replaced
+from dolfinx_enkf.observations.sensors import Sensors, joined
+from dolfinx_enkf.parallel import Array, Indices, Streams
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class Trial:
         predicted_std: Its standard deviation.
         replaced: How many members failed.
         full_order_steps: The cost, summed over the members.
+        used: Which readings are measured and believed, by time and sensor, once that is decided.
     """
 
     state: State
@@ -37,6 +41,7 @@ class Trial:
     predicted_std: Array
     replaced: int
     full_order_steps: int
+    used: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,27 +49,61 @@ class Trials:
     """Makes trials over one record.
 
     Attributes:
-        setup: The problem.
-        prediction: The forecast step.
-        measure: Prepares a state for a forecast, with its weights, tolerance and first basis.
-        recentre: The estimator's first word on forecast levels.
+        cycle: The filter's loop.
         times: The record's times.
         data: Its values, by time and sensor, with NaN where nothing was measured.
-        seed: The filter's.
     """
 
-    setup: Setup
-    prediction: Prediction
-    measure: Callable[[State], State]
-    recentre: Callable[[Levels], Levels]
+    cycle: Cycle
     times: Array
     data: Array
-    seed: int
+
+    @property
+    def setup(self) -> Setup:
+        """The problem."""
+        return self.cycle.setup
 
     @functools.cached_property
     def measured(self) -> np.ndarray:
         """Which readings have data."""
         return np.isfinite(self.data)
+
+    @functools.cached_property
+    def sensors(self) -> list[Sensors]:
+        """The sensors as they stand at each time."""
+        return list(map(self.setup.sensors.standing, self.times.tolist()))
+
+    @functools.cached_property
+    def std(self) -> Array:
+        """The noise levels, by time and sensor."""
+        return np.array([one.std for one in self.sensors])
+
+    def whiten(self, block: Array, used: np.ndarray) -> Array:
+        """Whiten the readings of all times, given the mask of them by time and sensor."""
+        if all(one.noise.correlation is None for one in self.sensors):
+            return np.asarray(block / self.std[used][:, None])
+        rows = np.split(block, np.cumsum(used.sum(axis=1))[:-1])
+        triples = zip(self.sensors, used, rows, strict=True)
+        return np.vstack(
+            [one.noise.subset(kept).whiten(x) for one, kept, x in triples if kept.any()]
+        )
+
+    def taper(self, used: np.ndarray) -> Taper | None:
+        """Return the localisation weights for the readings in a mask by time and sensor."""
+        if self.cycle.correction.localisation is None:
+            return None
+        taper, first = self._taper
+        rows, columns = np.nonzero(used)
+        return taper and taper.subset(first[rows] + columns)
+
+    @functools.cached_property
+    def _taper(self) -> tuple[Taper | None, Indices]:
+        """The weights for all the places of the sensors, and where each time's sensors start."""
+        places = [one.positions.tobytes() for one in self.sensors]
+        distinct = dict(zip(places, self.sensors, strict=True))
+        numbers = {place: number for number, place in enumerate(distinct)}
+        taper = self.cycle.correction.taper_for(joined(list(distinct.values())))
+        return taper, self.data.shape[1] * np.array([numbers[place] for place in places])
 
     def __call__(self, state: State, number: int) -> Trial:
         """Return the trial of some members. Each ``number`` has its own model noise.
@@ -72,20 +111,21 @@ class Trials:
         Raises:
             ConvergenceError: If more than ``max_failures`` of a level fail.
         """
-        runs = [self._run(state, number, self.prediction)]
-        if self.prediction.noisy:  # the same members once more, to tell the noise's effect apart
-            runs.append(self._run(state, number, self.prediction.without_noise()))
+        prediction = self.cycle.prediction
+        runs = [self._run(state, number, prediction)]
+        if prediction.noisy:  # the same members once more, to tell the noise's effect apart
+            runs.append(self._run(state, number, prediction.without_noise()))
         lost = [np.any(masks, axis=0) for masks in zip(*(run.lost for run in runs), strict=True)]
-        if any(mask.mean() > self.prediction.max_failures or sum(~mask) < 2 for mask in lost):
+        if any(mask.mean() > prediction.max_failures or sum(~mask) < 2 for mask in lost):
             raise ConvergenceError(
                 f"{sum(map(np.sum, lost))} members failed over the record, which is more than "
-                f"max_failures={self.prediction.max_failures:g} of a level. Try a smaller dt, a "
+                f"max_failures={prediction.max_failures:g} of a level. Try a smaller dt, a "
                 "narrower prior, or Bounds that keep the members physical"
             )
 
         def mended(levels: Levels) -> list[Level]:
             """Replace a failed member's start and readings by one mixture of the others'."""
-            streams = Streams(self.seed, number)
+            streams = Streams(self.cycle.seed, number)
             pairs = enumerate(zip(levels, lost, strict=True))
             return [replaced(level, mask, streams, f"mend {k}") for k, (level, mask) in pairs]
 
@@ -104,39 +144,22 @@ class Trials:
         )
 
     def _run(self, state: State, number: int, prediction: Prediction) -> "_Run":
-        setup = self.setup
-        prediction = replace(prediction, free_run=True)
         lost = [np.zeros(level.principal.size, dtype=bool) for level in state.levels]
         windows = []
         moments = []
         steps = 0
-        for window, (time, measured) in enumerate(zip(self.times, self.measured, strict=True)):
-            if time > state.time or setup.model.dt == np.inf:
-                if state.weights is None or prediction.uses_a_basis:
-                    with setup.watch("estimate"):
-                        state = self.measure(state)
-                streams = Streams(self.seed, number * len(self.times) + window)
-                state, report = prediction(state, float(time), streams)
-                steps += report.full_order_steps
-                for level, mask in report.lost:
-                    lost[level] |= mask
-            with setup.watch("analysis"):
-                readings = self._readings(state.levels, float(time), measured)
-                moments.append(reading_moments(setup, readings))
-                windows.append([one.map(lambda e: _rows(e, measured)) for one in readings])  # noqa: B023
+        start = replace(state, window=number * len(self.times))  # which sets the random streams
+        rows = zip(self.times.tolist(), self.data, strict=True)
+        for forecast in replace(self.cycle, prediction=prediction).free_run(start, rows):
+            steps += forecast.report.full_order_steps
+            for level, mask in forecast.report.lost:
+                lost[level] |= mask
+            moments.append(reading_moments(self.setup, forecast.observed))
+            measured = functools.partial(_rows, forecast.observation.measured)
+            windows.append([level.map(measured) for level in forecast.observed])
+            del forecast  # it holds members
         stacked = [_stacked(levels) for levels in zip(*windows, strict=True)]
         return _Run(stacked, np.array(moments), lost, steps)
-
-    def _readings(self, levels: Levels, time: float, measured: np.ndarray) -> list[Level]:
-        """Return levels whose states are their own readings, as the estimator centres them."""
-
-        def read(ensemble: Ensemble) -> Ensemble:
-            readings = self.setup.observe(ensemble, time, None, measured).readings
-            assert readings is not None
-            return ensemble.with_states(readings)
-
-        centred = self.recentre([level.map(read) for level in levels])
-        return [level.map(lambda e: replace(e, readings=e.values)) for level in centred]
 
 
 @dataclass(frozen=True)
@@ -156,7 +179,7 @@ def combined(left: Levels, right: Levels, operation: Callable[[Array, Array], Ar
     return [a.paired(b, one) for a, b in zip(left, right, strict=True)]
 
 
-def _rows(ensemble: Ensemble, kept: np.ndarray) -> Ensemble:
+def _rows(kept: np.ndarray, ensemble: Ensemble) -> Ensemble:
     return ensemble.with_values(ensemble.values[kept])
 
 

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from dolfinx_enkf import checks
+from dolfinx_enkf.ensembles.state import State
 from dolfinx_enkf.filters.filter import Filter
 from dolfinx_enkf.filters.guards.seen import SAME_ROW, Seen, marks_of
-from dolfinx_enkf.filters.state import State
 from dolfinx_enkf.io.checkpoints import VERSION, read_checkpoint, write_state
 from dolfinx_enkf.io.history import HISTORY, READINGS, SETTINGS, WindowTable, last_settings
 from dolfinx_enkf.io.output import fields

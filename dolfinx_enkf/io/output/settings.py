@@ -18,10 +18,10 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from dolfinx_enkf.ensembles.state import State
 from dolfinx_enkf.filters.filter import Filter
 from dolfinx_enkf.filters.guards.stream import ORIGIN, column_order, origin_of, placed
-from dolfinx_enkf.filters.state import State
-from dolfinx_enkf.names import by_name, listing
+from dolfinx_enkf.names import Unnamed, by_name, listing
 
 _PROBLEM = ("model", "sensors", "prior", "model_noise")
 _OPTIONS = ("surrogate", "inflation", "analysis", "localisation", "outliers")
@@ -134,6 +134,8 @@ def _other_sensors(change: str) -> ValueError:
 def _sensor_names(enkf: Filter, observations: Any) -> Any:
     """Return the observations' names, or else the sensors', with a number for any that has none."""
     names = getattr(observations, "names", None)
+    if names and isinstance(names[0], Unnamed) and enkf.sensors.names:
+        names = None
     if order := column_order(names, enkf.sensors.names)[0]:
         return [names[place] for place in order]  # type: ignore[index]
     if names is None and enkf.sensors.names is not None:

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -11,6 +10,7 @@ from dolfinx import fem
 
 from dolfinx_enkf.parallel import Array
 from dolfinx_enkf.pde.fields import field_of_row, fields_of, largest_by_field
+from dolfinx_enkf.pde.forms.residual import Residual
 from dolfinx_enkf.pde.forms.rules import (
     beside_custom_facet_rules,
     one_point_rules,
@@ -21,9 +21,6 @@ from dolfinx_enkf.pde.forms.terms import derivative, lowered
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.kernels.assembly import BlockForm, assemble_vector
 from dolfinx_enkf.pde.kernels.jit import compile_form
-
-if TYPE_CHECKING:
-    from dolfinx_enkf.pde.forms.residual import Residual
 
 _TOLERANCE = 1e-11  # of the largest entry of a term, in each field's equation
 _FLOOR = 1e-14  # of that equation's largest term, below which a difference is round-off
@@ -43,7 +40,7 @@ _CUSTOM_FACETS = (
 class Audit:
     """Checks a split residual, term by term and field by field. Its calls are collective."""
 
-    def __init__(self, residual: "Residual") -> None:
+    def __init__(self, residual: Residual) -> None:
         self._space = residual.space
         self._comm = residual.space.mesh.comm
         self._fields = field_of_row(residual.space)
@@ -59,7 +56,7 @@ class Audit:
         self._slope = None if slope is None else compile_form(slope)
 
     def mismatch(
-        self, residual: "Residual", inputs: Sequence[Array], column: int, *, tangent: bool = False
+        self, residual: Residual, inputs: Sequence[Array], column: int, *, tangent: bool = False
     ) -> str | None:
         """Say which part of the residual first differs from DOLFINx's, if any does.
 
@@ -80,7 +77,7 @@ class Audit:
 
     def _parts(
         self,
-        residual: "Residual",
+        residual: Residual,
         inputs: Sequence[Array],
         column: int,
         state: list[Array],
@@ -174,7 +171,7 @@ def _in_range(sizes: Array) -> Array:
 
 
 def _assembled(
-    residual: "Residual",
+    residual: Residual,
     form: fem.Form | None,
     state: Sequence[Array],
     directions: Sequence[Array] = (),
@@ -187,7 +184,7 @@ def _assembled(
     return assemble_vector(form)
 
 
-def _nonlinear_slope(residual: "Residual", slot: int, step: Array, state: list[Array]) -> Array:
+def _nonlinear_slope(residual: Residual, slot: int, step: Array, state: list[Array]) -> Array:
     return np.asarray(residual.nonlinear_jacobian(state, *np.eye(residual.implicit)[slot]) @ step)
 
 

@@ -4,7 +4,7 @@ import functools
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
@@ -14,7 +14,6 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_enkf.parallel import Array, together
-from dolfinx_enkf.pde.forms.audit import Audit
 from dolfinx_enkf.pde.forms.dependence import equations
 from dolfinx_enkf.pde.forms.terms import Terms, derivative, split_form
 from dolfinx_enkf.pde.kernels import blocks
@@ -48,6 +47,15 @@ class _Cached:
         return self._value
 
 
+class Auditor(Protocol):
+    """Compares a split residual with DOLFINx's assembly."""
+
+    def mismatch(
+        self, residual: "Residual", inputs: Sequence[Array], column: int, *, tangent: bool = False
+    ) -> str | None:
+        """Say which part of the residual differs for one member, if any does."""
+
+
 class Residual:
     """``F = load + Σ linear[k] @ inputs[k] + nonlinear(inputs)``.
 
@@ -61,7 +69,8 @@ class Residual:
         form: The residual.
         inputs: The coefficients that differ between members. Their values are overwritten.
         scheme: Says how many of them are slots.
-        fast: ``False`` sends the whole form through plain assembly.
+        audit: Makes what compares the split form with plain assembly. ``None`` sends the whole
+            form through plain assembly.
 
     Attributes:
         load: Returns the constant term, as a column.
@@ -74,7 +83,11 @@ class Residual:
     """
 
     def __init__(
-        self, form: ufl.Form, inputs: Sequence[fem.Function], scheme: Scheme, *, fast: bool
+        self,
+        form: ufl.Form,
+        inputs: Sequence[fem.Function],
+        scheme: Scheme,
+        audit: Callable[["Residual"], Auditor] | None,
     ) -> None:
         self.form = form
         self.slots = scheme.slots
@@ -84,9 +97,9 @@ class Residual:
         self.size = local_size(self.space)
         self.slow_because: str | None = None
         self._comm = self.space.mesh.comm
-        self._audit: Audit | None = None  # there is one while the form is split
+        self._audit: Auditor | None = None  # there is one while the form is split
         self._told: set[str] = set()
-        if not fast:
+        if audit is None:
             self._unsplit("fast=False was given")
             self._told.add("fast=False was given")
             return
@@ -94,7 +107,7 @@ class Residual:
             with together(self._comm):
                 terms = split_form(form, self.inputs[: self.slots], self.inputs[self.slots :])
             self._build(terms)
-            self._audit = Audit(self)
+            self._audit = audit(self)
         except Exception as error:  # a fault in the form itself shows again in plain assembly
             self._unsplit(f"it could not be split into terms ({type(error).__name__}: {error})")
         self._compile_kernels()

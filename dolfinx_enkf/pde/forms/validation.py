@@ -3,7 +3,7 @@
 import gc
 import sys
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import dolfinx
 import numpy as np
@@ -16,10 +16,8 @@ from ufl.domain import extract_domains
 from dolfinx_enkf.parallel import warn
 from dolfinx_enkf.pde.functions import Functions
 from dolfinx_enkf.pde.parameter import Parameter
+from dolfinx_enkf.pde.statement import Statement
 from dolfinx_enkf.pde.stepping.clock import Clock
-
-if TYPE_CHECKING:
-    from dolfinx_enkf.pde.statement import Statement
 
 _CONSTRAINED = "{what} dolfinx_mpc constraint, which the model would ignore: give it as mpc="
 _COMPLEX = (
@@ -28,7 +26,7 @@ _COMPLEX = (
 )
 
 
-def check_numbers(statement: "Statement") -> None:
+def check_numbers(statement: Statement) -> None:
     """Refuse complex numbers and single precision."""
     functions = statement.functions
     terminals = [*functions.given, *statement.data]
@@ -41,7 +39,7 @@ def check_numbers(statement: "Statement") -> None:
         raise ValueError("the mesh, functions and constants must be in double precision")
 
 
-def check_forms(statement: "Statement", unknowns: Sequence[fem.Function]) -> None:
+def check_forms(statement: Statement, unknowns: Sequence[fem.Function]) -> None:
     """Raise a ``ValueError`` unless the forms can be added up, and follow the ``unknowns``."""
     check_numbers(statement)
     check_no_views("F", statement.data, unknowns)
@@ -66,7 +64,7 @@ def check_forms(statement: "Statement", unknowns: Sequence[fem.Function]) -> Non
         warn_if_empty(form)
 
 
-def check_time_derivatives(statement: "Statement", clock: Clock) -> None:
+def check_time_derivatives(statement: Statement, clock: Clock) -> None:
     """Refuse a derivative of ``u_t`` by the time constant, which UFL takes to be zero."""
     rates = {id(x) for slot in statement.slots[1:] for x, _ in slot}
     for block in statement.blocks:
@@ -93,7 +91,7 @@ def check_no_views(name: str, functions: Sequence[Any], unknowns: Sequence[Any])
             )
 
 
-def check_unconstrained(statement: "Statement") -> None:
+def check_unconstrained(statement: Statement) -> None:
     """Refuse the space of a multi-point constraint, and warn if one exists for an equal space.
 
     Such a space does not know its constraint, so we look for constraints that know the space.
@@ -157,7 +155,7 @@ def check_options(functions: Functions, petsc_options: Any, inner_product: Any) 
 
 
 def check_parameters(
-    statement: "Statement", parameters: Sequence[Any], clock: Clock, bcs: Sequence[Any]
+    statement: Statement, parameters: Sequence[Any], clock: Clock, bcs: Sequence[Any]
 ) -> None:
     """Raise a ``ValueError`` unless the parameters are distinct data of the problem."""
     if not all(isinstance(parameter, Parameter) for parameter in parameters):

@@ -39,6 +39,8 @@ class Frame:
     @property
     def step(self) -> float:
         """Their length."""
+        if (form := self.model.weak_form) is not None:
+            return form.problem.clock.lengths(self.times)[0]
         return float(self.times[-1] - self.times[0]) / self.steps
 
     def stage_time(self, step: int) -> float:
@@ -54,7 +56,7 @@ class Frame:
     def stepping(self) -> AbstractContextManager[None]:
         """Return a context in which any constant for the step's length holds these steps'."""
         form = self.model.weak_form
-        return nullcontext() if form is None else form.problem.clock.stepping(*self.times[:2])
+        return nullcontext() if form is None else form.problem.clock.holding(self.step)
 
     @property
     def modes(self) -> Array:

@@ -27,7 +27,7 @@ FIELD_LENGTH = 0.7
 DRIFT = 2.0
 FORCING = np.array([[-0.1, 0.0], [0.07, 6.0], [0.2, -3.0], [0.5, 4.0]])
 HELD_OUT = 1
-SPIKE = (2, 0), 12.0  # a wild reading, and its error over what the filter expects
+SPIKE = (2, 0), 30.0  # a wild reading, and its error over what the filter expects
 
 X = np.linspace(0, 1, CELLS + 1)
 

@@ -28,11 +28,15 @@ def faults(cases):
         plain = case.but(units="plain", ranks="one")
         found = attempt(case) if case.ranks == "one" else next(on_two)
         reference = found if case == plain else attempt(plain)
-        yield case, [one["error"] for one in (found, reference) if "error" in one][:1] or [
-            *_against_exact(case, found),
-            *_against_reference(case, found, reference),
-            *found["warnings"],
-        ]
+        yield (
+            case,
+            [one["error"] for one in (found, reference) if "error" in one][:1]
+            or [
+                *_against_exact(case, found),
+                *_against_reference(case, found, reference),
+                *found["warnings"],
+            ],
+        )
 
 
 def attempt(case, world=MPI.COMM_SELF):
@@ -49,7 +53,9 @@ def _against_exact(case, found):
     # The full-order members' own mean, and a gain that is fitted to every reading so far.
     error = np.sqrt(1 / sizes[0] + truth.used.sum() / 2 / sizes[-1])
     allowed = STANDARD_ERRORS * np.array([error, np.sqrt(1 / (2 * sizes[0]))]) + BIAS
-    for what, gaps, most in zip(("mean", "spread"), _gaps(found, posteriors, truth), allowed, strict=True):
+    for what, gaps, most in zip(
+        ("mean", "spread"), _gaps(found, posteriors, truth), allowed, strict=True
+    ):
         if not gaps.max() <= most:
             yield f"the {what} is off by {gaps.round(2).tolist()} spreads, and may be by {most:.2f}"
     if case.task != "forecast" and not np.array_equal(found["rejected"], truth.wild):
@@ -67,7 +73,8 @@ def _gaps(found, expected, truth):
     gaps = np.array(found["moments"]) - expected
     spreads = truth.posteriors()[:, 1]
     ratios = [
-        np.linalg.norm(gaps[:, :, rows], axis=2).T / (np.linalg.norm(spreads[:, rows], axis=1) + 1e-6)
+        np.linalg.norm(gaps[:, :, rows], axis=2).T
+        / (np.linalg.norm(spreads[:, rows], axis=1) + 1e-6)
         for rows in truth.groups()
     ]
     return np.stack(ratios, axis=2)
@@ -78,7 +85,15 @@ def _on_two_ranks(cases):
         return []
     launcher = shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     done = subprocess.run(
-        [launcher, "-n", "2", sys.executable, "-m", "cover.judge", json.dumps(list(map(vars, cases)))],
+        [
+            launcher,
+            "-n",
+            "2",
+            sys.executable,
+            "-m",
+            "cover.judge",
+            json.dumps(list(map(vars, cases))),
+        ],
         cwd=Path(__file__).parents[1],
         env=os.environ | {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"},
         capture_output=True,

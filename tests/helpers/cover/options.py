@@ -5,14 +5,24 @@ import random
 from types import SimpleNamespace
 
 OPTIONS = {
-    "model": ["theta", "one state", "two states", "solver", "steady", "wave", "periodic", "blocked"],
+    "model": [
+        "theta",
+        "one state",
+        "two states",
+        "solver",
+        "steady",
+        "wave",
+        "periodic",
+        "blocked",
+    ],
     "task": ["assimilate", "smooth", "lag", "calibrate", "forecast", "resume"],
     "filter": ["EnKF", "multilevel", "multifidelity", "three levels"],
-    "surrogate": ["default", "paper", "memoryless", "fixed", "full", "coarse"],
+    "surrogate": ["default", "paper", "memoryless", "fixed", "full", "coarse", "second model"],
     "unknown": ["none", "constant", "drifting", "Dirichlet", "field"],
     "localisation": ["none", "distance", "adaptive"],
     "update": ["default", "stochastic", "square root", "rotated"],
     "inflation": ["default", "none", "multiplicative", "relaxed", "additive"],
+    "published": [None, False, True],
     "noise": [False, True],
     "bounds": [False, True],
     "outliers": [False, True],
@@ -31,6 +41,7 @@ MEANINGLESS = {
     (("filter", "EnKF"), ("surrogate", "paper")): "learns from full-order members",
     (("filter", "EnKF"), ("surrogate", "memoryless")): "learns from full-order members",
     (("filter", "EnKF"), ("surrogate", "coarse")): "there is only one",
+    (("filter", "EnKF"), ("surrogate", "second model")): "there is only one",
 }
 CANDIDATES = 20  # cases that are tried for each one that is kept
 

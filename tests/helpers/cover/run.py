@@ -23,7 +23,7 @@ MEMBERS = {
 
 
 def run(case, world=MPI.COMM_SELF):
-    """Return the means and spreads as ``Exact.posteriors`` has them, the rejections and warnings."""
+    """Return the moments as ``Exact.posteriors`` has them, the rejections and the warnings."""
     with tempfile.TemporaryDirectory() as mine, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         user = User(case, world, Path(mine))
@@ -50,7 +50,9 @@ class User:
 
     def estimates(self, out):
         case, enkf, when = self.case, self.filter(), self.units.when
-        rows = list(zip(when(exact.TIMES), exact.Exact(case).data * self.reading_units, strict=True))
+        rows = list(
+            zip(when(exact.TIMES), exact.Exact(case).data * self.reading_units, strict=True)
+        )
         if case.held_out:
             rows = da.hold_out(rows, exact.HELD_OUT).training
         start = when(exact.start_of(case)) if case.early_start else None
@@ -74,6 +76,7 @@ class User:
             "members": MEMBERS[case.filter],
             "seed": case.seed,
             "comm": self.world,
+            "published": case.published,
             "surrogate": self._surrogate(),
             "localisation": {
                 "distance": da.GaspariCohn(3 * units.length),
@@ -101,7 +104,9 @@ class User:
             options["consistent"] = True
         kind = {"EnKF": da.EnKF, "multifidelity": da.MultifidelityEnKF}
         prior = None if case.model == "steady" else self._matern(**exact.PRIOR)
-        return kind.get(case.filter, da.MultilevelEnKF)(self.model, self._sensors(), prior, **options)
+        return kind.get(case.filter, da.MultilevelEnKF)(
+            self.model, self._sensors(), prior, **options
+        )
 
     def plain(self, estimate):
         """Return an estimate's means and spreads, field by field from west to east."""
@@ -162,6 +167,8 @@ class User:
                 return da.FixedBasis(self.model, self._snapshots(), [0.0] * cheap)
             case "full":
                 return da.FullOrder()
+            case "second model":
+                return da.CheapModel(Problem(self.case, self.comm, exact.CELLS, self.folder).model)
             case "coarse":
                 return da.CoarseMesh(Problem(self.case, self.comm, 16, self.folder).model)
         return None

@@ -1,0 +1,50 @@
+"""One window of the filter of Silva, Pagliantini and Veroy, with the numbers of their equations.
+
+Every filter, smoother and calibration runs these two functions. In the filter as published,
+``Checked`` holds out no members, there is no covariance inflation, and the cheap levels' steps are
+those of ``levels/basis/forecast.py``. ``cycle.py`` has the loop over the windows.
+"""
+
+from dolfinx_enkf.ensembles.state import State
+from dolfinx_enkf.filters.analysis.correction import Correction, Outcome
+from dolfinx_enkf.filters.prediction import Forecast, Prediction
+from dolfinx_enkf.levels.check import Checked
+from dolfinx_enkf.levels.segment import Report
+from dolfinx_enkf.levels.snapshots import FullOrderRun
+from dolfinx_enkf.observations.observation import Observation
+from dolfinx_enkf.parallel import Streams
+
+
+def forecast(
+    prediction: Prediction, state: State, observation: Observation, streams: Streams
+) -> Forecast:
+    """The prediction step: take every level to the observation, and predict its readings."""
+    report, start = Report(), state.time
+    for segment in prediction.segments(state, observation, streams, report):
+        state = prediction.restarted(state, segment, start)  # control members copy the principal
+        cheap = Checked(prediction.surrogate.level_forecast(state, segment))
+        principal = FullOrderRun(segment, state.levels[0].principal)  # full-order forecast, (15)
+        cheap.inflate(principal)  # basis inflation, (16)
+        levels = cheap.advance(principal)  # forecast of the control and ancillary members, (19)
+        state = prediction.recovered(
+            state, cheap.deflate(levels), segment, streams
+        )  # deflation, (20)
+        del cheap, principal, levels  # they hold members, which the next segment has no room for
+    return prediction.observed(state, observation, start, streams, report)
+
+
+def analyse(correction: Correction, forecast: Forecast, streams: Streams) -> Outcome:
+    """The analysis step: bring every level towards the readings that are measured and believed."""
+    diagnostics, memory = correction.compared(forecast)
+    if (comparison := correction.comparison(forecast, diagnostics, memory, streams)) is None:
+        return correction.unchanged(forecast, diagnostics, memory)
+    covariance = comparison.covariance  # the multilevel sum, (9), or the multifidelity one, (12)
+    for inflation in correction.inflation:
+        covariance = inflation.before(covariance, comparison)
+    gain = comparison.gain_for(covariance)  # the gain, K = Q (P + Σ)⁻¹
+    levels = comparison.updated(gain)  # the update, x + Π K (d + η − H x), and the recentring
+    analysis = comparison.analysis(covariance, gain, levels, correction.inflation)
+    del levels
+    for inflation in correction.inflation:
+        inflation(analysis)
+    return correction.concluded(forecast, diagnostics, analysis)

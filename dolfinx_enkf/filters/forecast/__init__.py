@@ -1,1 +1,0 @@
-"""Take each level through a window with its own model."""

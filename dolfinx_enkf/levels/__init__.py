@@ -1,0 +1,1 @@
+"""The cheap levels: where their members live, how they advance, and the check on them."""

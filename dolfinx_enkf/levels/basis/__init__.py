@@ -1,0 +1,1 @@
+"""Cheap levels on a reduced basis."""
