@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 import re
 import runpy
 from pathlib import Path
@@ -60,12 +61,17 @@ def name(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=name)
-def test_examples_run_from_top_to_bottom(page, tmp_path, monkeypatch):
+def test_examples_run_from_top_to_bottom(page, tmp_path, monkeypatch, capsys):
     (tmp_path / "empty").mkdir()
     monkeypatch.chdir(tmp_path / "empty")
     stands_alone = "import dolfinx_enkf" in python_blocks(page)[0][1]
     defined = run_examples(page, tmp_path, {} if stands_alone else run_examples(PAGES[0], tmp_path))
     assert any(not key.startswith("__") for key in defined)
+    printed = capsys.readouterr().out
+    fences = [token for token in tokens(page) if token.type == "fence"]
+    for code, shown in itertools.pairwise(fences):
+        if (code.info, shown.info) == ("python", "text") and shown.map[0] == code.map[1] + 1:
+            assert shown.content in printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
