@@ -9,7 +9,7 @@ from dolfinx_enkf.io.readers.columns import COUNTER, holds
 from dolfinx_enkf.io.readers.quantities import decimal_mark, is_number, read_numbers
 from dolfinx_enkf.io.readers.sources import Source, load_table
 from dolfinx_enkf.io.readers.table import Column, Header, Table, as_list
-from dolfinx_enkf.names import fold, label, stem
+from dolfinx_enkf.names import fold, label
 from dolfinx_enkf.observations.table import SensorTable
 
 _NAME = ("name", "sensorname", "sensor", "sensorid", "id", "station", "stationname", "label")
@@ -18,15 +18,14 @@ _STD = ("std", "stdev", "stddev", "sd", "sigma", "noise", "noisestd", "standardd
 
 def _usual(table: Table, names: Sequence[str]) -> list[int]:
     """The columns that have one of these names, in the order of the names."""
-    stems = [stem(name) for name in table.names]
-    return [column for name in names for column, found in enumerate(stems) if found == name]
+    return [column for name in names for column, found in enumerate(table.stems) if found == name]
 
 
 def _axes(table: Table, taken: Sequence[int]) -> list[int]:
     """The columns x, y and z, or the only column left."""
     axes = _usual(table, "xyz")
     rest = [column for column, name in enumerate(table.names) if name and column not in taken]
-    found = [stem(table.names[column]) for column in axes]
+    found = [table.stems[column] for column in axes]
     if axes and found == list("xyz"[: len(axes)]):
         return axes
     if len(rest) == 1:
@@ -92,15 +91,10 @@ def read_sensors(
     axes = table.find(coordinates) if coordinates is not None else _usual(table, "xyz")
     free = [column for column in range(len(table.names)) if column not in (*noise, *axes)]
     # A column that numbers the rows names the sensors only if no column of words does.
-    counter = [
-        c
-        for c in free
-        if not table.stems[c]
-        or COUNTER.fullmatch(table.stems[c])
-        or table.stems[c] in ("no", "no.", "nr")
-    ]
+    name_of_first = "".join(table.stems[c] for c in free[:1])
+    counts = name_of_first in ("", "no", "no.", "nr") or COUNTER.fullmatch(name_of_first)
     words = [c for c in free if table.cells[c].is_unique and not holds(is_number, table, c)]
-    free = words + free if counter[:1] == free[:1] else free
+    free = words + free if counts else free
     named = (table.find(name) if name is not None else _usual(table, _NAME) + free)[:1]
     if not named:
         raise ValueError(f"{table.source} has no column of sensor names. Add one.")

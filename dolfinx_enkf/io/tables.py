@@ -9,7 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dolfinx_enkf.io.readers.columns import check_parts, check_unnamed, find_time, named_time
+from dolfinx_enkf.io.readers.columns import (
+    check_last_part,
+    check_parts,
+    check_unnamed,
+    find_time,
+    named_time,
+)
 from dolfinx_enkf.io.readers.layout import is_datum
 from dolfinx_enkf.io.readers.quantities import decimal_mark, is_blank, read_numbers, to_number
 from dolfinx_enkf.io.readers.readings import (
@@ -194,6 +200,8 @@ class Reader:
         if not (self.time or spread):
             check_unnamed(table, clock, others, sensors)
             check_parts(table, clock, others, sensors, chosen=not guessed)
+            if not named:
+                check_last_part(table, clock)
         decimal = decimal_mark(table, clock + readings, self.decimal)
         read = self._times(table, parts, sensors, decimal)
         times, origin, unit, _ = read

@@ -157,8 +157,50 @@ FILES = {
     ),
     "R": (
         '"time" "a" "b"\n' + rows('"{n}" {s} {a} {b}'),
-        ("a", "b"), None, {"header": ["", "time", "a", "b"]},
+        ("a", "b"), None, {},
     ),
+    "R with dates": ('"when" "a" "b"\n' + rows('"{n}" {t} {a} {b}'), ("a", "b"), None, {}),
+    "R with dates as labels": ('"a" "b"\n' + rows('"{t}" {a} {b}'), ("a", "b"), None, {}),
+    "Open-Meteo": (
+        "latitude,longitude,elevation,utc_offset_seconds,timezone,timezone_abbreviation\n"
+        "40.7,-74.0,32.0,-18000,America/New_York,GMT-5\n\ntime,a,b\n"
+        + rows("{t:%Y-%m-%dT%H:%M},{a},{b}"),
+        ("a", "b"), -5, {},
+    ),
+    "Open-Meteo in Unix time": (
+        "latitude,longitude,elevation,utc_offset_seconds,timezone\n40.7,-74.0,32.0,0,GMT\n\n"
+        "time,a,b\n" + rows("{unix},{a},{b}"),
+        ("a", "b"), 0, {"time_format": "unix"},
+    ),
+    "NSRDB": (
+        "Source,City,Latitude,Time Zone,Elevation,Local Time Zone\nNSRDB,-,33.2,0,207,-6\n"
+        "Year,Month,Day,Hour,Minute,GHI,T\n" + rows("{t:%Y,%-m,%-d,%-H,%-M},{a},{b}"),
+        ("GHI", "T"), 0, {},
+    ),
+    "PVGIS": ("time,G(i),T\n" + rows("{t:%Y%m%d:%H%M},{a},{b}"), ("G(i)", "T"), None, {}),
+    "pandas with two levels": (
+        "Price,a,b\nTicker,A,A\nDate,,\n" + rows("{t},{a},{b}"), ("a", "b"), None, {},
+    ),
+    "pandas with a blank corner": (
+        ",T,P\n,top,low\ntime,,\n" + rows("{t},{a},{b}"), ("T", "P"), None, {},
+    ),
+    "names with colons": ("Date: Time: 5 b\n" + rows("{t} {a} {b}"), ("5", "b"), None, {}),
+    "depths": ("Depth:,0.05,0.1\n" + rows("{t},{a},{b}"), ("0.05", "0.1"), None, {}),
+    "settings that mention the time": (
+        "Time zone: Eastern Time\nSample time,10,s\nStart time,2024-03-14 09:50\nage,a,b\n"
+        + rows("{s},{a},{b}"),
+        ("a", "b"), None, {},
+    ),
+    "a key above a blank name": (
+        "Logger;type;HOBO\n;a;b\n" + rows("{t};{a};{b}"), ("a", "b"), None, {},
+    ),
+    "a clock with no name": (
+        "when a b\n- ppm mbar\n# data follow\n" + rows("{t} {a} {b}"), ("a", "b"), None, {},
+    ),
+    "a remark below the names": (
+        "# x u v\n# checked by us in spring\n" + rows("{s} {a} {b}"), ("u", "v"), None, {},
+    ),
+    "a counter called #": ("# Sampled a b\n" + rows("{n} {t:%FT%R} {a} {b}"), ("a", "b"), None, {}),
     "parts beside the stamp": (
         "stamp,unix,YY,MM,DD,hh,mm,doy,week,rain,travel time\n"
         + rows("{t},{unix},{t:%y,%m,%d,%H,%M,%j,%W},{a},{b}"),

@@ -73,7 +73,8 @@ def test_following_the_advice_gives_the_record(save, text, argument, choice, dup
     [
         ("p,q\n" + rows("{a},{b}"), {}, "not in order.*time="),
         ("Month,Day,Hour,a\n1,1,23,1.5\n1,2,0,2.5\n", {}, "'Day' may be a part"),
-        ("date,h,a\n2024-01-01,12,1\n2024-01-02,13,2\n", {}, "the hour or a reading"),
+        ("date,h,a\n2024-01-01,12,1\n2024-01-02,13,2\n", {}, "the time or a reading"),
+        ("Year,Month,Day,Hour,mm,a\n2024,1,1,5,0,1\n2024,1,1,6,7,2\n", {}, "the time or a reading"),
         ("Year,DOY,MST,a\n2024,75,0,1\n2024,75,1,2\n", {}, "time_format="),
         (rows("{t:%Y %m %d %H %M} {a}"), {"duplicates": "mean"}, "looks like a year"),
         ("20240314 0800 1.5\n20240315 0900 1.6\n", {}, r"time=\[0, 1\]"),
@@ -100,6 +101,11 @@ def test_refusals(save, text, options, message):
         ("# time 10 air\n[s] degC ppm\n0 1 2\n1 3 5\n", ("10", "air")),
         ("# Time step 0.1\n0 1 2\n1 3 5\n", ("1", "2")),
         ("No,date,a\n7,2024-01-01,1\n", ("a",)),
+        ("t,y,m\n0,7,3\n1,8,5\n", ("y", "m")),
+        ("2021 7 1.5\n2022 3 2.5\n2023 8 0.5\n", ("1", "2")),
+        ("x,a,Lead time\n0,1,5.5\n1,2,3.5\n2,3,4.5\n", ("a", "Lead time")),
+        ("date,Tx,Tz\n2024-01-01,1,-7\n2024-01-02,2,-3\n2024-01-03,2,-8\n", ("Tx", "Tz")),
+        ("time,date,Rec.,a\n0,2024-01-01,7,1.5\n1,2024-01-02,8,2.5\n", ("a",)),
     ],
 )
 def test_what_counts_as_a_sensor(save, text, names):
@@ -119,20 +125,49 @@ def test_zones_are_those_of_zoneinfo(save, zone):
 
 
 @pytest.mark.parametrize(
-    ("stated", "given", "hours"),
+    ("stated", "hours"),
     [
-        ("CET", "CET", 2),
-        ("CET", "+01:00", 1),
-        ("EST/EDT", "America/New_York", -4),
-        ("Eastern Time", "America/New_York", -4),
+        ("EST/EDT", -4),
+        ("CET/CEST", 2),
+        ("CET (no daylight saving)", 1),
+        ("-18000", -5),
+        ("-0900", -9),
+        ("Europe/Oslo\n# All times are UTC", 0),
+        ("Eastern Time", None),
     ],
 )
-def test_an_unsettled_zone_needs_timezone(save, stated, given, hours):
-    path = save(f"# Time zone: {stated}\n{JULY}")
-    with pytest.raises(ValueError, match="timezone="):
-        da.read_observations(path)
-    noon = pd.Timestamp("2024-07-15 12:00Z") - pd.Timedelta(hours=hours)
-    assert da.read_observations(path, timezone=given).origin == noon
+def test_a_stated_zone_needs_no_argument(save, stated, hours):
+    origin = da.read_observations(save(f"# Time zone: {stated}\n{JULY}")).origin
+    assert origin.hour == 12
+    assert origin.utcoffset() == (None if hours is None else pd.Timedelta(hours=hours))
+
+
+@pytest.mark.parametrize(
+    ("stated", "given", "hours"),
+    [("CET", "CET", 23), ("CET", "+01:00", 24), ("Mitteleuropa", "Europe/Berlin", 23)],
+)
+def test_an_unsettled_zone_is_warned_of_where_it_matters(save, stated, given, hours):
+    path = save(f"# Time zone: {stated}\nt,a\n2024-03-30 12:00,1\n2024-03-31 12:00,2\n")
+    with pytest.warns(UserWarning, match=f"{stated}.* timezone="):
+        assert da.read_observations(path, unit="h").times[1] == 24
+    assert da.read_observations(path, unit="h", timezone=given).times[1] == hours
+
+
+@pytest.mark.parametrize(
+    ("text", "names", "options", "settled"),
+    [
+        ("step,load,a\n0,0,4\n1,5,2\n2,10,3\n", ("load", "a"), {"time": "step"}, ("load", "a")),
+        ("date,h,a\n2024-01-01,0,1\n2024-01-02,0,2\n", ("a",), {"time": "date"}, ("h", "a")),
+        ("# time,value\ntau,RH\n0,7\n1,5\n", ("value",), {"header": 2}, ("RH",)),
+    ],
+)
+def test_a_likely_reading_comes_with_the_argument_that_settles_it(
+    save, text, names, options, settled
+):
+    ((argument, choice),) = options.items()
+    with pytest.warns(UserWarning, match=f"{argument}={choice!r}"):
+        assert da.read_observations(save(text)).names == names
+    assert da.read_observations(save(text), **options).names == settled
 
 
 def test_a_logger_may_ignore_the_summer_time_of_the_zone_that_it_states(save):

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dolfinx_enkf.io.readers import dates
-from dolfinx_enkf.io.readers.quantities import is_blank, is_number
+from dolfinx_enkf.io.readers.quantities import is_blank, is_number, warn
 from dolfinx_enkf.io.readers.table import Table, TimeError, names_time
 from dolfinx_enkf.io.readers.timezones import ABBREVIATION
 from dolfinx_enkf.names import label
@@ -37,7 +37,9 @@ COUNTER = re.compile(
     r"|(sample|line|frame|step|reading|measurement|obs|logger|device|entry|data)"
     r"(#|no\.?|nr\.?|num(ber)?|id|index)"
 )
-MAYBE_COUNTER = re.compile(rf"{NUMBER}|n|sample|line|frame|step|iter(ation)?|ensemble|burst|packet")
+MAYBE_COUNTER = re.compile(
+    rf"(lfd\.?)?{NUMBER}|n|rec\.|sample|line|frame|step|iter(ation)?|ensemble|burst|packet"
+)
 _EPOCH = 1e8  # the least count of seconds that is likely to be a date
 
 
@@ -50,8 +52,7 @@ def holds(test: Callable[[str], object], table: Table, column: int) -> bool:
 
 def is_date(text: str) -> bool:
     """Whether a text has a date, and is not merely a number that could spell one."""
-    dated = dates.is_compact_date(text) if is_number(text) else dates.looks_like_date(text)
-    return dated and not dates.is_clock(text)
+    return dates.is_time(text) and not dates.is_clock(text)
 
 
 def numbers(table: Table, column: int) -> NDArray[np.float64]:
@@ -120,6 +121,12 @@ def _can_be(part: str, table: Table, column: int, earlier: Collection[int]) -> b
     return holds(re.compile(pattern).fullmatch, table, column)
 
 
+def _wavers(table: Table, column: int) -> bool:
+    """Whether a column holds numbers that often go down, and never twice the same."""
+    values = numbers(table, column)
+    return bool(len(set(values)) == len(values) and 0.1 < np.mean(np.diff(values) < 0) < 1)
+
+
 def _choice(table: Table, columns: Collection[int]) -> str:
     """The argument that names these columns as the time."""
     names = [table.names[c] or c for c in columns]
@@ -134,7 +141,9 @@ def find_time(table: Table, taken: Collection[int]) -> dict[str, int]:
     dated = [c for c in free if (c < 50 or is_date(label(top[c]))) and holds(is_date, table, c)]
     dated = [c for c in dated if c == first or table.cells[c].nunique() > 1] or dated
     if not dated and (parts := time_parts(table, free, None)):
-        return parts
+        year = parts["year"]  # beside a time, y and m are more likely two readings
+        if table.stems[year] != "y" or not any(names_time(table.names[c]) for c in range(year)):
+            return parts
     values = numbers(table, first)
     numeric = names_time(table.names[first]) and holds(is_number, table, first)
     part = {"year", "month", "day", "yearday"} & {*parts_named(table.stems[first])}
@@ -145,6 +154,9 @@ def find_time(table: Table, taken: Collection[int]) -> dict[str, int]:
         named = [c for c in free[:50] if holds(dates.is_clock, table, c)]
         named += [c for c in free if names_time(table.names[c])]
         named = [c for c in named if c == first or not re.fullmatch("t|days?", table.stems[c])]
+        if _is_even(values) and not COUNTER.fullmatch(table.stems[first]):
+            # A duration, such as a travel time, is a reading, and so is not in order.
+            named = [c for c in named if table.stems[c] == "time" or not _wavers(table, c)]
         return {"date": min(named or free)}
 
     def with_clock(date: int) -> dict[str, int]:
@@ -155,19 +167,7 @@ def find_time(table: Table, taken: Collection[int]) -> dict[str, int]:
     if len(dated) > 1 and dated[0] != first:
         choices = " or ".join(_choice(table, with_clock(c).values()) for c in dated[:4])
         raise ValueError(f"{table.source} has dates in several columns. Choose {choices}.")
-    parts = with_clock(dated[0])
-    hour = table.stems[parts["hour"]] if "hour" in parts else ""
-    if (
-        hour in ("h", "hr")
-        and len(parts) == 2
-        and len(values) > 1
-        and not _repeats(table, dated[:1])
-    ):
-        raise ValueError(
-            f"{table.source}: {table.names[parts['hour']]!r} may be the hour or a reading. Choose "
-            f"{_choice(table, parts.values())} or {_choice(table, dated[:1])}."
-        )
-    return parts
+    return with_clock(dated[0])
 
 
 def check_parts(
@@ -190,7 +190,8 @@ def check_parts(
         if len(name) > 2 and (parts_named(name) or name == "lst"):
             cells = table.cells[column]
             claims = keys.assign(rest=cells).duplicated().sum() < again.sum()
-            hourly = days and not chosen and name in ("hour", "time")
+            counter = column < min(time) and counts_rows(numbers(table, column))
+            hourly = days and not (chosen or counter) and name in ("hour", "time")
             longer = wraps and not sensors.any() and name in ("day", "doy", "month", "year")
             claims = claims or ((hourly or longer) and cells.nunique() > 1)
         elif days and column == max(time) + 1 and len(others) > 1:
@@ -206,6 +207,23 @@ def check_parts(
                 f"{_choice(table, sorted([*time, column]))} with any further parts, and "
                 f"time_format= if there is no year. If not, pass {_choice(table, time)}."
             )
+
+
+def check_last_part(table: Table, time: Sequence[int]) -> None:
+    """Doubt a last part of the time that may be a reading, as ``mm`` after ``Hour`` may be rain."""
+    *earlier, last = time
+    doubtful = ["m", "mm", "d", "days", "h", "hours"]
+    doubtful += ["hr"] * (len(earlier) == 1) + ["min"] * ("max" in table.stems)
+    if not earlier or table.stems[last] not in doubtful or len(table.cells) < 2:
+        return
+    if (len(earlier) == 1 or len(table.stems[earlier[-1]]) > 2) and not _repeats(table, earlier):
+        message = (
+            f"{table.source}: {table.names[last]!r} may be a part of the time or a reading. Choose "
+            f"{_choice(table, time)} or {_choice(table, earlier)}."
+        )
+        if table.cells[last].nunique() > 1:
+            raise ValueError(message)
+        warn(f"{message} The first was assumed.")
 
 
 def _is_even(values: NDArray[np.float64]) -> bool:
@@ -237,6 +255,7 @@ def check_unnamed(
         np.isin(values, range(1900, 2100)).all()
         and np.isin(month, range(1, 367)).all()
         and len(others) > 1
+        and len(set(values)) < max(len(values), 3)
     ):
         raise ValueError(
             f"{shown} looks like a year. Name all the parts of the time, as in time=[0, 1, 2], "
@@ -257,11 +276,17 @@ def check_unnamed(
             or (counter and (_is_even(rival) or rival[0] == 0))
             or rival[0] > _EPOCH > values[0]
         ):
-            raise ValueError(
+            message = (
                 f"{shown} starts {values[:3].tolist()}, and {table.labels[column]!r} starts "
                 f"{rival[:3].tolist()}. Choose {_choice(table, [time])} or "
                 f"{_choice(table, [column])}."
             )
+            # A load may rise evenly too, and steps that count from zero may well be the time.
+            ramp = not parts_named(table.stems[column]) if name else values[0] == 0 and not noted
+            if not ramp or rival[0] > _EPOCH or COUNTER.fullmatch(name):
+                raise ValueError(message)
+            warn(f"{message} The first was assumed.")
+            return
 
 
 def named_time(table: Table, columns: Sequence[int]) -> dict[str, int]:

@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dolfinx_enkf.io.readers.quantities import is_number
+
 type Fail = Callable[[int, str], ValueError]
 """Makes the error for a row and a description of its problem."""
 
@@ -22,7 +24,7 @@ _CLOCK = re.compile(
     r"(?::(?P<s>[0-5]\d(?:[.,]\d+)?))?\s?(?:(?P<half>[ap])\.?m\.?)?" + _ZONE + r"(?=\s|$)"
 )
 _COMPACT = re.compile(
-    r"(?<=^\d{8})[t_ ]?(?P<h>\d\d)(?P<m>[0-5]\d)?(?P<s>[0-5]\d)?(?P<half>)" + _ZONE + "$"
+    r"(?<=^\d{8})[t_ :]?(?P<h>\d\d)(?P<m>[0-5]\d)?(?P<s>[0-5]\d)?(?P<half>)" + _ZONE + "$"
 )
 _MONTH_NAMES = (
     "january januar jän janvier janv enero ene",
@@ -105,14 +107,10 @@ def looks_like_date(text: str) -> bool:
     return is_clock(text) or any(_day(day, order) for order in ("dmy", "mdy"))
 
 
-def is_compact_date(text: str) -> bool:
-    """Whether a number spells a date from 1800 to 2099, as 20071003 and 200710031200 do."""
-    return bool(re.fullmatch(r"(18|19|20)\d{6}(\d\d){0,3}", text)) and looks_like_date(text)
-
-
 def is_time(text: str) -> bool:
-    """Whether a text is a date or a time of day, and not merely a number that could spell one."""
-    return is_compact_date(text) if text.isdecimal() else looks_like_date(text)
+    """Whether a text is a date or a time of day. A number must spell a date from 1800 to 2099."""
+    compact = re.fullmatch(r"(18|19|20)\d{6}(\d\d){0,3}", text)
+    return bool(compact or not is_number(text)) and looks_like_date(text)
 
 
 def _days(texts: Sequence[str], dayfirst: bool | None, fail: Fail) -> NDArray[np.datetime64]:

@@ -60,7 +60,9 @@ def find_data(rows: Sequence[Row]) -> tuple[int, int, str] | None:
     def is_like(i: int) -> bool:
         words = [kinds[i][k] == "w" for k in usual if k < len(kinds[i])]
         alike = kinds[i][len(lead) - 1 : len(lead)] == lead[-1] and kinds[i][0] in lead[0] + "_"
-        return alike and 2 * sum(words) <= len(words) and 2 * len(rows[i][1]) > width
+        # A lone row of another width, above a row of words, holds the values of some metadata.
+        lone = length(rows[i][1]) > width and set(kinds[i + 1]) == {"w"}
+        return alike and not lone and 2 * sum(words) <= len(words) and 2 * len(rows[i][1]) > width
 
     first = (
         next(filter(is_like, range(run[0])), run[0]) if lead[0] != "w" or "d" in lead else run[0]

@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -64,23 +65,12 @@ def load_table(
     Returns:
         The table, and whether ``sensor`` and ``value`` were used up in making it.
     """
-
-    def from_dataset(name: str, data: xr.Dataset | xr.DataArray) -> tuple[Table, bool]:
-        return dataset_table(
-            name,
-            data,
-            wanted,
-            key=key,
-            sensor=sensor,
-            value=value,
-            spread=spread,
-            decode_times=decode_times,
-        )
-
+    picks: dict[str, Any] = {"key": key, "sensor": sensor, "value": value, "spread": spread}
+    picks["decode_times"] = decode_times
     if isinstance(source, pd.DataFrame | pd.Series):
         return frame_table(source), False
     if isinstance(source, xr.Dataset | xr.DataArray):
-        return from_dataset(f"the {type(source).__name__}", source)
+        return dataset_table(f"the {type(source).__name__}", source, wanted, **picks)
     if not isinstance(source, str | os.PathLike):
         raise TypeError(
             f"Expected a path or a pandas or xarray object, not {type(source).__name__}."
@@ -93,7 +83,7 @@ def load_table(
             with open_netcdf(
                 name, file, classic=head[:3] == b"CDF", decode_times=decode_times
             ) as data:
-                return from_dataset(name, data)
+                return dataset_table(name, data, wanted, **picks)
         for signature, kind in _REFUSED.items():
             if re.match(signature, head):
                 raise ValueError(f"{name} is {kind}. Save it as plain CSV, xlsx or netCDF-4.")
@@ -104,18 +94,9 @@ def load_table(
             f"{name} is larger than the limit of {MAX_BYTES >> 20} MiB. Split it, or use netCDF."
         )
     lines = set(range(1, int(skip) + 1) if isinstance(skip, numbers.Integral) else as_list(skip))
+    how: dict[str, Any] = {"skip": lines, "header": header, "timed": spread}
     if head.startswith(b"PK\x03\x04"):
-        return read_workbook(
-            name, content, wanted, sheet=sheet, skip=lines, header=header, timed=spread
-        ), False
-    table = read_delimited(
-        name,
-        content,
-        wanted,
-        encoding=encoding,
-        delimiter=delimiter,
-        skip=lines,
-        header=header,
-        timed=spread,
-    )
-    return table, False
+        return read_workbook(name, content, wanted, sheet=sheet, **how), False
+    return read_delimited(
+        name, content, wanted, encoding=encoding, delimiter=delimiter, **how
+    ), False

@@ -219,7 +219,9 @@ class Clock:
                 bad = (rest >= 6000) | (rest % 100 >= 60)
                 values = hours + rest // 100 / 60 + rest % 100 / 3600
         if (bad := bad | ~((values >= (part == "yearday")) & (values < _MOST[part] + 1))).any():
-            raise self._fail(int(bad.argmax()), f"has an impossible {part}.")
+            raise self._fail(
+                int(bad.argmax()), f"has an impossible {part}. Correct it, or see time=."
+            )
         return _SECONDS[part] * (values - (part == "yearday"))
 
 

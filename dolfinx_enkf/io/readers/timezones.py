@@ -8,14 +8,15 @@ import re
 import zoneinfo
 from collections.abc import Sequence
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from dolfinx_enkf.io.readers.dates import Fail
-from dolfinx_enkf.io.readers.quantities import is_blank
-from dolfinx_enkf.io.readers.table import Table, TimeError
+from dolfinx_enkf.io.readers.quantities import is_blank, warn
+from dolfinx_enkf.io.readers.table import Table
 from dolfinx_enkf.names import label
 
 type Zone = datetime.tzinfo
@@ -34,6 +35,9 @@ _STEADY = re.compile(
     r"[a-z]{2,4}t|.*(standard|daylight|universal|mean) time|local( time)?|none|unknown|n/?a|-*",
     re.IGNORECASE,
 )
+# Zones whose pairs of abbreviations, such as EST/EDT, are in common use. Between them they also
+# change their clocks on all the usual dates.
+_CHANGING = "CET EET WET GB EST5EDT CST6CDT MST7MDT PST8PDT NZ Australia/Sydney"
 
 
 @cache
@@ -44,6 +48,10 @@ def _regions() -> dict[str, str]:
 def _region(text: str) -> Zone | None:
     name = _regions().get(text.casefold())
     return zoneinfo.ZoneInfo(name) if name else None
+
+
+def _changing() -> list[Zone]:
+    return list(filter(None, map(_region, _CHANGING.split())))
 
 
 def _seasons(zone: Zone | None) -> dict[str, Zone]:
@@ -59,7 +67,9 @@ def _fixed(text: str, given: Zone | None = None) -> Zone | None:
     """The offset that ``Z``, ``+01:00`` or ``EST`` stands for."""
     text = text.casefold()
     hours: float | None = _HOURS.get(text)
-    if (found := re.fullmatch(_OFFSET, text)) and float(found[2]) < 16:
+    if re.fullmatch(r"[+-]?[1-5]\d{3,4}|[+-]?[79]\d00", text) and int(text) % 900 == 0:
+        hours = int(text) / 3600  # the offset is in seconds
+    elif (found := re.fullmatch(_OFFSET, text)) and float(found[2]) < 16:
         hours = (float(found[2]) + int(found[3] or 0) / 60) * (1 if found[1] in "+" else -1)
     known = None if hours is None else datetime.timezone(datetime.timedelta(hours=hours))
     return _seasons(given).get(text, known)
@@ -82,13 +92,19 @@ def _mentioned(text: str, given: Zone | None) -> list[Zone]:
     words = re.findall(r"[a-z][\w/+-]*", text, re.I)
     names = [word for word in words if re.search(r"/|\d.dt", word, re.I) or word == text]
     offsets = re.finditer(rf"(?=(?:utc|gmt) ?[+−-]|[+−-]\d\d:\d\d|^[+−-]?\d){_OFFSET}", text, re.I)
-    short = re.findall(rf"(?<![a-zA-Z])(?:(?i:{ABBREVIATION})|WES?T|^Z$)(?![a-zA-Z])", text)
+    short = re.findall(
+        rf"(?<![a-zA-Z])(?:(?i:{ABBREVIATION})|WES?T|^Z$)(?![a-zA-Z])", text.replace("est.", "")
+    )
+    steady = re.search(r"standard|\b(no|without) (dst|daylight|summer)", text, re.I)
+    pair = {name.casefold() for name in short}
     for found in (
         [_region(name) for name in names if name.casefold() not in _HOURS],
-        [_fixed(offset[0]) for offset in offsets],
+        [_fixed(text)] * text.lstrip("+-").isdigit(),
+        [_fixed(offset[0]) for offset in offsets if not text.lstrip("+-").isdigit()],
+        [zone for zone in _changing() if pair == {*_seasons(zone)}],
         # CET is the name of an offset, and also of a zone that has summer time.
         [_fixed(name, given) for name in short]
-        + [_region(name) for name in short if name.casefold().endswith("et")],
+        + [_region(name) for name in short if name.casefold().endswith("et") and not steady],
     ):
         if any(found):
             return list(dict.fromkeys(filter(None, found)))
@@ -98,15 +114,21 @@ def _mentioned(text: str, given: Zone | None) -> list[Zone]:
 def zone_note(table: Table, given: Zone | None = None) -> str:
     """What the notes say the zone is. ``given`` overrules a mere ``Site time zone:``."""
     notes = "\n".join(" ".join(map(label, cells)) for cells in table.above)
-    if stated := table.stated(_KEY):
-        return label(" ".join(stated))
-    loose = [
-        *table.stated("zone")[:1],
-        *re.findall(rf"(?:{_SAID}|^\W*time ?zone )(\S+(?: ?[+-]\d\S*)?)", notes, re.I | re.M),
+    stated = label(" ".join(table.stated(_KEY)))
+    said, bare = (
+        re.findall(rf"{lead}([^\s\d]\S*(?: ?[+-]\d\S*)?)", notes, re.I | re.M)
+        for lead in (_SAID, r"^\W*(?:time ?zone |zone\W+)")
+    )
+    # Metadata may also be a row of keys above a row of values.
+    below = [
+        label(value)
+        for keys, values in pairwise(table.above)
+        for key, value in zip(keys, values, strict=False)
+        if re.fullmatch(rf"(?:{_KEY})(?:_seconds)?", label(key), re.I)
     ]
-    loose = [text for text in loose if not text[0].isdigit() and _mentioned(text, given)]
+    known = [text for text in (*said, stated, *below, *bare) if _mentioned(text, given)]
     other = re.findall(rf"(?:{_KEY})[^\n:=]{{0,20}}[:=] *([^\n;]+)", notes, re.I)
-    return " ".join(loose or ([] if given else other))
+    return next(iter(known), stated or " ".join([] if given else other))
 
 
 def zone_columns(table: Table, time: Sequence[int]) -> list[int]:
@@ -118,7 +140,8 @@ def zone_columns(table: Table, time: Sequence[int]) -> list[int]:
         if column not in time and (full or short or column == max(time) + 1):
             marks = {label(x) for x in table.cells[column].unique()[:100] if not is_blank(x)}
             known = rf"{ABBREVIATION.upper()}|(UTC|GMT)[+-].*|[+-]\d\d:\d\d"
-            known += rf"|(?i:{ABBREVIATION}|z)|[A-Z]{{2,4}}T|[+-]\d+" * bool(short)
+            known += rf"|(?i:{ABBREVIATION}|z)|[A-Z]{{2,4}}T" * bool(short)
+            known += r"|[+-]\d+" * bool(short and len(marks) <= 2)  # or it is a torque, Tz
             if full or (
                 marks and all(re.fullmatch(known, x) or ("/" in x and _region(x)) for x in marks)
             ):
@@ -142,13 +165,21 @@ def _stated_zone(
     offsets = {offset for zone in zones for offset in _seasons(zone).values()}
     if given and (not zones or {*_seasons(given).values()} <= offsets):
         return given
-    if len(zones) == 1 or (not zones and _STEADY.fullmatch(text)):
-        return next(iter(zones), None)
-    raise TimeError(
-        f"{table.source} gives its zone as {text[:60]!r}, which does not settle the offset from "
-        "UTC. Pass timezone= with a name such as 'Europe/Oslo' if its clock follows daylight "
-        "saving, or with an offset such as '+01:00' if not."
-    )
+    # A zone in which some of the times do not exist is not the one that is meant.
+    possible = [zone for zone, one in zip(zones, instants, strict=True) if not np.isnat(one).any()]
+    doubtful = len(possible) > 1
+    if not zones and not _STEADY.fullmatch(text):  # which matters only if the clocks may change
+        noons = local.normalize().unique() + pd.Timedelta(hours=12)
+        doubtful = any(np.ptp(_in_utc(noons, zone, True) - noons.values) for zone in _changing())
+    chosen = next(iter(possible or zones), None)
+    if doubtful:
+        warn(
+            f"{table.source} gives its zone as {text[:60]!r}, which does not settle the offset "
+            f"from UTC. It was read as {chosen or 'a clock that runs evenly'}. Pass timezone= with "
+            "a name such as 'Europe/Oslo' if the clock follows daylight saving, or with an offset "
+            "such as '+01:00' if not."
+        )
+    return chosen
 
 
 def _localise(
