@@ -439,6 +439,25 @@ def test_a_parameter_that_acts_only_later_gets_no_warning(gate):
     np.testing.assert_allclose(model.advance(u, 0.0, 4.0).x.array, expected)
 
 
+@pytest.mark.parametrize("culprit", ["step", "update"])
+@pytest.mark.parametrize("field", [False, True])
+def test_a_parameter_that_the_script_overwrites_is_warned_of(culprit, field):
+    u = fem.Function(line())
+    k = fem.Function(line()) if field else fem.Constant(line().mesh, 0.0)
+    values = k.x.array if field else k.value
+
+    def step(t, dt):
+        if culprit == "step":
+            values.fill(2.0)
+        u.x.array[:] += values
+
+    unknown = da.Parameter(k, name="k", std=0.1, length=0.5 if field else None)
+    update = (lambda t: values.fill(2.0)) if culprit == "update" else None
+    model = da.Model.from_solver(u, step, dt=1.0, update=update, parameters=[unknown])
+    with warns(UserWarning, "overwrites the parameter 'k'"):
+        model.advance(u, 0.0, 2.0)
+
+
 @pytest.mark.parametrize(("held", "message"), [(0.0, "had no effect"), (1.0, "bilinear form")])
 def test_a_parameter_in_a_matrix_that_is_assembled_once_is_warned_of(held, message):
     V = line()

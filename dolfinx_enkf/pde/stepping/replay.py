@@ -15,7 +15,7 @@ from dolfinx_enkf import checks
 from dolfinx_enkf.parallel import Array, total, warn
 from dolfinx_enkf.pde.discretisation import Discretisation
 from dolfinx_enkf.pde.parameter import Parameter
-from dolfinx_enkf.pde.stepping.reach import Reach
+from dolfinx_enkf.pde.stepping.reach import Reach, array_of
 
 _REPEATABLE = 1e-3  # of a step's change, by which two tries of it may differ ...
 _TOLERANCE = 1e-5  # ... or of the state, which is PETSc's default for an iterative solver
@@ -145,7 +145,18 @@ class Replay:
             ):
                 nudged = old.copy()
                 nudged[rows] += _NUDGE * parameter.std
-                self._check_parameter(parameter, start, is_same(nudged, start, end, length))
+                no_effect = is_same(nudged, start, end, length)
+                held = array_of(parameter.coefficient).ravel()[: len(nudged[rows])]
+                if no_effect and self._comm.allreduce(
+                    (held != parameter.physical(nudged[rows])).any()
+                ):
+                    message = (
+                        f"step or update overwrites the parameter {parameter.name!r}, so the "
+                        "members' own values have no effect. Leave it to the model to set it"
+                    )
+                    warn(self._comm, message, UserWarning)
+                else:
+                    self._check_parameter(parameter, start, no_effect)
             self._parameters_are_checked = True
         if shortened:
             middle = start + length / 2
