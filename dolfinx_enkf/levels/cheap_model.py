@@ -4,7 +4,7 @@ import copy
 from dataclasses import replace
 
 from dolfinx_enkf.dynamics import Dynamics
-from dolfinx_enkf.ensembles.ensemble import Ensemble, Level
+from dolfinx_enkf.ensembles.ensemble import Level
 from dolfinx_enkf.ensembles.setup import Setup
 from dolfinx_enkf.ensembles.space import Nested, Space
 from dolfinx_enkf.ensembles.state import State
@@ -13,7 +13,7 @@ from dolfinx_enkf.levels.basis.training import Training
 from dolfinx_enkf.levels.check import Checked
 from dolfinx_enkf.levels.crossing import Down, Up, UpInSpace
 from dolfinx_enkf.levels.forecast import LevelForecast
-from dolfinx_enkf.levels.segment import Label, Segment
+from dolfinx_enkf.levels.segment import Segment
 from dolfinx_enkf.levels.snapshots import FullOrderRun
 from dolfinx_enkf.levels.surrogate import FullOrder, Surrogate
 from dolfinx_enkf.parallel import Array
@@ -148,7 +148,6 @@ class _CheapForecast(LevelForecast):
         self._space = space
         self._below = below
         self._cheap = segment.cheaper(space, name)
-        self._down = Down(space, self._cheap.setup, segment.times[0], state.weights)
 
     def advance(self, principal: FullOrderRun) -> list[Level]:
         segment, cheap = self.segment, self._cheap
@@ -157,26 +156,21 @@ class _CheapForecast(LevelForecast):
         end = principal.ends[0]
         with segment.setup.watch("reduced steps"):
             segment.report.add_level(0, cheap.method)
-            control = self.advance_copies(segment.depth, finest.control)
-            start = self._down.state(replace(self.state, levels=rest))
-            below = Checked(
-                self._below.level_forecast(self._below.started(start, cheap.setup), cheap)
-            )
+            down = Down(self._space, cheap.setup, segment.times[0], self.state.weights)
+            start = self._below.started(down.state(replace(self.state, levels=rest)), cheap.setup)
+            below = Checked(self._below.level_forecast(start, cheap))
             second = FullOrderRun(cheap, start.levels[0].principal)
+            others = (one for one in (finest.control, self.copies) if one is not None)
+            places = [second.take_along(segment.depth, down.ensemble(one)) for one in others]
             below.inflate(second)
             ended = below.deflate(below.advance(second))
-            self._ended = self._up(ended.weights).state(ended)
+
+            way = Up if segment.setup.lifted and not segment.free_run else UpInSpace
+            up = way(self._space, segment.setup, segment.times[-1], ended.weights)
+            control, *copies = (up.ensemble(second.ends[place]) for place in places)
+            self.copies = copies[0] if copies else None
+            self._ended = up.state(ended)
         return [Level(end, control), *self._ended.levels]
 
     def deflate(self, levels: list[Level]) -> State:
         return replace(self._ended, levels=levels)
-
-    def advance_copies(self, label: Label, members: Ensemble) -> Ensemble:
-        with self.segment.setup.watch("reduced steps"):
-            end = self._cheap.in_full(label, self._down.ensemble(members))
-            return self._up(None).ensemble(end)
-
-    def _up(self, weights: Array | None) -> Up:
-        segment = self.segment
-        way = Up if segment.setup.lifted and not segment.free_run else UpInSpace
-        return way(self._space, segment.setup, segment.times[-1], weights)

@@ -107,10 +107,15 @@ class Checked(LevelForecast):
         self._cheap = learner.abandoned()
 
     def advance(self, principal: FullOrderRun) -> list[Level]:
+        segment, gathered = self.segment, self.state.gathered_error
+        checked = not (segment.depth or segment.free_run or segment.setup.published)
+        follows = (
+            checked and self._cheap.is_fixed and not LevelWarnings.recall(self._memory).gathered
+        )
+        if follows and gathered is not None:
+            self._cheap.copies = self.state.levels[0].principal + gathered
         levels = self._cheap.advance(principal)
-        segment = self.segment
-        followed = not (segment.depth or segment.free_run or segment.setup.published)
-        if followed and self._cheap.is_fixed and _has_cheap_control(levels[0]):
+        if follows and _has_cheap_control(levels[0]):
             self._follow(levels[0])
         return levels
 
@@ -120,20 +125,17 @@ class Checked(LevelForecast):
         return state if self.segment.depth else replace(state, gathered_error=self._gathered)
 
     def _follow(self, finest: Level) -> None:
-        """Advance the copies that never restart, and compare them with the control members."""
+        """Keep the error of the copies that never restart, and compare them with the control."""
         setup = self.segment.setup
-        if LevelWarnings.recall(self._memory).gathered:
-            return
         assert finest.control is not None
-        copies = control = finest.control
-        if (gathered := self.state.gathered_error) is not None:
-            copies = self._cheap.advance_copies(0, self.state.levels[0].principal + gathered)
+        control = finest.control
+        copies = self._cheap.copies or control
         lost = [lost_members(one).any() for one in (finest.principal, control, copies)]
         if setup.groups.peers.allreduce(any(lost)):
             return
         error = copies.with_states(copies.lift(copies.values) - finest.principal.values)
         self._gathered = error.with_values(error.anomalies)
-        if gathered is None:
+        if copies is control:
             return
         defect = Defect(setup, control, copies)
         name, share = _worst_part(setup, defect, finest.principal, ("state", "constant", "field"))
@@ -157,10 +159,10 @@ def _learns_enough(learner: Learner, principal: FullOrderRun) -> bool:
     order = segment.rng.permutation(ancillary.size)
     tried, others = np.split(order, [min(learner.held_out, ancillary.size // 2)])
     start = ancillary.chosen(tried)
-    principal.take_along(_HELD_OUT, start)
+    place = principal.take_along(_HELD_OUT, start)
     # A few members must show what all will need, so their errors count as many times over.
     learner.learn(principal, min(principal.members / ancillary.size, 1.0) * state.variance)
-    end, exact = principal.ends
+    end, exact = principal.ends[0], principal.ends[place]
     healthy = ~lost_members(exact)
     variances = variance_of(setup, end.values[:, ~lost_members(end)])
     assert state.weights is not None

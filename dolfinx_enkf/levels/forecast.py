@@ -18,10 +18,13 @@ class LevelForecast(ABC):
         state: The filter's state at the start.
         segment: The model and the times.
         is_fixed: Whether the cheap model owes nothing to the principal members. The control
-            members then show its true error, and :meth:`advance_copies` must be written.
+            members then show its true error.
+        copies: More members that the check may give a fixed model. :meth:`advance` treats them as
+            it does the first control members, and leaves them here.
     """
 
     is_fixed = False
+    copies: Ensemble | None = None
 
     def __init__(self, state: State, segment: Segment) -> None:
         self.state = state
@@ -37,10 +40,6 @@ class LevelForecast(ABC):
     def deflate(self, levels: list[Level]) -> State:
         """Return the state with these levels, and with what the next segment inherits."""
         return replace(self.state, levels=levels)
-
-    def advance_copies(self, label: Label, members: Ensemble) -> Ensemble:
-        """After :meth:`advance`, take some more members through the finest cheap level's steps."""
-        raise NotImplementedError
 
     @property
     def learner(self) -> "Learner | None":

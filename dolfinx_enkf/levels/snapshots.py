@@ -1,5 +1,6 @@
 """The principal members' steps, whose snapshots are handed on a few at a time to bound memory."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
@@ -9,7 +10,7 @@ from dolfinx_enkf.ensembles.ensemble import Ensemble
 from dolfinx_enkf.levels.recovery import lost_members
 from dolfinx_enkf.levels.segment import Label, Segment
 from dolfinx_enkf.parallel import Array, together
-from dolfinx_enkf.pde.kernels.blocks import batches
+from dolfinx_enkf.pde.kernels.blocks import affordable, batches
 
 # The cost of a POD grows with the square of its snapshots, so they are compressed in turns.
 _MOST_SNAPSHOTS = 512
@@ -34,14 +35,21 @@ class FullOrderRun:
         self.members = ensemble.size
         self.means = np.zeros((0, 0))
 
-    def take_along(self, label: Label, ensemble: Ensemble) -> None:
-        """Let more members share the solver's batches. No step may have been taken yet."""
+    def take_along(self, label: Label, ensemble: Ensemble) -> int:
+        """Before the steps, let more members share them. Return their place in :attr:`ends`."""
         self._starts.append((label, ensemble))
+        return len(self._starts) - 1
 
     @property
     def ends(self) -> list[Ensemble]:
         """The ensemble after the steps, and then those that were taken along."""
-        if not self._ends:
+        if self._ends:
+            return self._ends
+        model = self._segment.setup.model
+        members = sum(ensemble.size for _, ensemble in self._starts)
+        if len(self._starts) > 1 and len(affordable(model.comm, model.size, members)) == 1:
+            deque(self.steps(), 0)  # small ensembles are cheaper in shared batches
+        else:
             self._ends = [self._segment.in_full(*start) for start in self._starts]
         return self._ends
 

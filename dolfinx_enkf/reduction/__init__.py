@@ -1,1 +1,1 @@
-"""Reduced bases, how they are trained, and the Galerkin model on them."""
+"""The numerics of the POD, of Galerkin models, and of the transfer between meshes."""

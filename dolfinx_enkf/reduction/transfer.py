@@ -14,7 +14,6 @@ from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.reduction.interpolation import interpolation
 
 _ANCHOR = 1e-3  # weight of the interpolant in the fit, for coarse nodes that few fine ones are near
-_BATCH = 96  # members that are moved at once
 
 
 class Transfer:
@@ -90,7 +89,7 @@ def _moved(
 ) -> Array:
     result = np.empty((into.size, block.shape[1]))
     lost = total(into.comm, ~np.isfinite(block).all(axis=0)) > 0
-    for part in blocks.batches(block.shape[1], _BATCH):
+    for part in blocks.batches(block.shape[1], 2 * blocks.BATCH):
         moved = move(np.where(lost[part], 0.0, block[:, part]))
         constrained = into.constrain_changes(moved) if time is None else into.constrain(moved, time)
         result[:, part] = constrained

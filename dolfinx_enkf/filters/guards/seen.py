@@ -15,9 +15,9 @@ from dolfinx_enkf.observations.sensors import Sensors
 from dolfinx_enkf.parallel import Array
 
 _SAME_STEP = 1e-4  # share of a step, and of the time itself, by which a time may be rounded
-SAME_ROW = 2e-3  # the same, of the gap between two rows
+SAME_ROW = 2e-3  # share of the gap between two rows by which a time may be rounded
 _UNFELT = 1e-2  # share of a sensor's noise by which a reading may differ and be the same
-_MOST_ROWS = 500  # that a state remembers, since each estimate has its own copy
+_MOST_ROWS = 500  # rows that a state remembers: few, since each estimate has its own copy
 
 
 def rounding(time: float, dt: float) -> float:

@@ -88,6 +88,8 @@ class BasisForecast(Learner):
                 counted = path[1:] if k == self._first else path[1:, :, : len(own.members)]
                 with watch("POD"):
                     self._snapshots.add(counted)
+        if self.copies is not None:
+            self.copies = self._steps(self._reduced[0], segment.depth, self.copies)
         return levels
 
     def deflate(self, levels: list[Level]) -> State:
@@ -134,9 +136,6 @@ class BasisForecast(Learner):
             Rehearsal(self._steps(one, label, members), limit, functools.partial(self._linear, one))
             for one, limit in zip(reduced, limits, strict=True)
         ]
-
-    def advance_copies(self, label: Label, members: Ensemble) -> Ensemble:
-        return self._steps(self._galerkin_models()[0], label, members)
 
     def abandoned(self) -> LevelForecast:
         return without_basis(self.state, self.segment, self._training)

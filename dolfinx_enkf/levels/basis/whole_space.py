@@ -29,17 +29,19 @@ class WholeSpaceForecast(LevelForecast):
 
     def advance(self, principal: FullOrderRun) -> list[Level]:
         segment = self.segment
+        places = [0]
         for label, level in enumerate(self.state.levels[1:], segment.depth + 1):
-            principal.take_along(label, level.principal)
+            places.append(principal.take_along(label, level.principal))
             segment.report.add_level(0, segment.method)
         self._coordinates = []
-        for offset, (ends,) in zip(segment.offsets[1:], principal.steps(), strict=True):
+        for offset, (step,) in zip(segment.offsets[1:], principal.steps(), strict=True):
+            ends = [step[place] for place in places]
             with segment.setup.watch("POD"):
                 healthy = ~np.concatenate([lost_members(end) for end in ends])
                 snapshots = np.hstack([end.values for end in ends])[:, healthy] - offset
                 self._basis = self._rule.inflate(self._basis, snapshots, self._training)
                 self._coordinates.append(self._basis.project(snapshots))
-        return restarted(principal.ends)
+        return restarted(ends)
 
     def deflate(self, levels: list[Level]) -> State:
         basis = self._basis

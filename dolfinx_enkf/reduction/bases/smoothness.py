@@ -11,7 +11,7 @@ from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.reduction.bases.inner import InnerProduct
 
 _RESOLVED = 1e-13  # share of the energy below which the steps' Gram matrix is noise
-_ROWS = 64  # that are worked on together, to stay in the cache
+_ROWS = 64  # rows that are worked on together, to stay in the cache
 
 
 def condensed(

@@ -28,9 +28,10 @@ from dolfinx_enkf.reduction.galerkin.linear_step import Inverse, LinearStep, thi
 from dolfinx_enkf.reduction.galerkin.projected import Expansion, Point, ProjectedTerm
 from dolfinx_enkf.reduction.galerkin.spaces import spaces_for
 
-_ITERATIONS = 25
-_KNOTS = 3  # Jacobians to interpolate ...
-_STEPS_PER_KNOT = 6  # ... or one for so many steps, if that is more
+_ITERATIONS = 25  # of a reduced step; a member that needs more takes full-order steps instead
+# Projecting a Jacobian is the costliest part of training, so it is done at a few knots in time.
+_KNOTS = 3  # the fewest, which give a parabola
+_STEPS_PER_KNOT = 6  # the most steps for each knot in a long window
 _ORTHONORMAL = 1e-11  # the round-off in a basis's own Gram matrix
 
 

@@ -25,9 +25,9 @@ _AUDIT_PERIOD = 128  # reduced forecasts between two audits of the fast path
 PROBES = 16  # members on which an approximation is trained, and as many more to check it
 _SHARE = 0.25  # of the level's tolerance that the Galerkin model's approximations may use
 _LEAST_WORK = 1000  # member-steps below which hyper-reduction does not repay its training
-# Basis sizes, over the root of the number of unknowns, above which full-order steps are cheaper:
-_LARGE = 2.5  # than the exact remainder
-_HUGE = 8.0  # than even the linear model
+# Both are sizes of the basis, over the root of the number of unknowns.
+_MOST_EXACT_MODES = 2.5  # above it, full-order steps are cheaper than the exact remainder
+_MOST_LINEAR_MODES = 8.0  # above it, they are cheaper than even the linear model
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ class ReducedForecast:
         self, probes: Array, mean: Array, guide: Array | None, work: int
     ) -> tuple[Galerkin | None, Remainder | None, str]:
         """Return the Galerkin model, how it is to evaluate its remainder, and the name of that."""
-        if self._worth_a_shortcut(_HUGE):
+        if self._worth_a_shortcut(_MOST_LINEAR_MODES):
             return None, None, "full order"
         if guide is None or _has_strayed(mean, probes, guide[0, :, None]):
             with together(self.frame.groups.peers):
@@ -128,7 +128,7 @@ class ReducedForecast:
             training, checking = np.hsplit(galerkin.deviations(probes), 2)
             if (remainder := hyper_reduce(galerkin, training, checking, error)) is not None:
                 return galerkin, remainder, "hyper-reduced"
-        if self._worth_a_shortcut(_LARGE):
+        if self._worth_a_shortcut(_MOST_EXACT_MODES):
             return None, None, "full order"
         return galerkin, galerkin.exact, "exact"
 

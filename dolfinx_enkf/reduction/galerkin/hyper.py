@@ -10,8 +10,8 @@ from dolfinx_enkf.reduction.galerkin.quadrature import fit_rule
 
 _SAMPLE_STEPS = 3  # steps of each training member on which the rule is fitted
 _EQUATIONS = 96  # a larger reduced system is fitted through this many random combinations
-_FEWEST_ENTITIES = 32
-_MOST_ENTITIES = 800
+_FEWEST_ENTITIES = 32  # that a rule needs, so a mesh with fewer to spare is integrated whole
+_MOST_ENTITIES = 800  # in a rule, since the cost of the fit grows with the cube of their number
 _THINNING = 6  # a rule is worth having if it keeps at most one entity in this many
 
 

@@ -1,7 +1,7 @@
 """Hyper-reduction: a few cells and facets, with weights, that stand for the whole mesh.
 
 The weights are positive and fitted to sample states, as in energy-conserving sampling and
-weighting. Entities are added greedily, several at a time.
+weighting (ECSW). Entities are added greedily, several at a time.
 """
 
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from scipy import linalg, sparse
 
 from dolfinx_enkf.parallel import Array, Indices, total
 
-_ROUNDS = 40  # each adds a third more entities, or 16
+_ROUNDS = 40  # each adds a third more entities, or 16, so these are enough for the largest rule
 _ALIKE = 0.6  # the cosine above which two candidates count as the same
 
 

@@ -5,9 +5,10 @@ modes are both. For any other step that would lose a pressure, a potential or a 
 
 - The solution and its rates share one trial space, which keeps the time scheme's stability. What a
   step leaves as it is, the parameters and their boundary values, has coordinates of its own.
-- The test modes are :math:`J^{-T} M \Phi`, with the step's Jacobian :math:`J` on the guide. The
-  reduced equations then say that Newton's update has no part in the trial space. For a linear
-  problem that is the projection of the exact step, whatever the units of its equations.
+- It is a Petrov-Galerkin model, whose test modes are :math:`J^{-T} M \Phi`, with the step's
+  Jacobian :math:`J` on the guide. The reduced equations then say that Newton's update has no part
+  in the trial space. For a linear problem that is the projection of the exact step, whatever the
+  units of its equations.
 """
 
 import math
@@ -24,7 +25,6 @@ from dolfinx_enkf.reduction.galerkin.frame import Frame
 from dolfinx_enkf.reduction.galerkin.projected import Point
 
 _LEAST_SECANT = 1e-6  # of the state's size: a shorter difference would be the solver's error
-_BATCH = 96  # members whose boundary values are made at once
 
 
 class Spaces:
@@ -147,7 +147,7 @@ class AdjointSpaces(Spaces):
         result = self._into @ coordinates + self._starts[0]
         if self._problem.boundary.has_unknowns:  # noise and analyses part them from the parameters
             frame = self._frame
-            for part in blocks.batches(coordinates.shape[1], _BATCH):
+            for part in blocks.batches(coordinates.shape[1], 2 * blocks.BATCH):
                 states = frame.offsets[0] + frame.modes @ coordinates[:, part]
                 result[: self.size, part] += self._of_still(self._boundary_gap(states))
         return np.asarray(result)
