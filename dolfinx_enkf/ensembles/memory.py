@@ -1,8 +1,9 @@
 """What a strategy keeps from one window to the next."""
 
+import functools
 from collections.abc import Mapping, MutableMapping
-from dataclasses import dataclass, fields
-from typing import Self
+from dataclasses import Field, dataclass, fields
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -32,21 +33,22 @@ class OwnState:
     def recall(cls, memory: Mapping[str, Array], label: str = "") -> Self:
         """Return the state that was kept under a label, or else the first one."""
         found = {}
-        for one in fields(cls):
-            if (values := memory.get(cls._name(one.name, label))) is not None:
+        for name, one in _entries(cast(Any, cls), label):
+            if (values := memory.get(name)) is not None:
                 kind: type = type(one.default)
                 found[one.name] = kind(values.item()) if issubclass(kind, int | float) else values
         return cls(**found)
 
     def keep(self, memory: MutableMapping[str, Array], label: str = "") -> None:
         """Replace the state under a label. A strategy that has several tells them apart by it."""
-        for one in fields(self):
-            name, value = self._name(one.name, label), getattr(self, one.name)
-            if value is None:
+        for name, one in _entries(cast(Any, type(self)), label):
+            if (value := getattr(self, one.name)) is None:
                 memory.pop(name, None)
             else:
                 memory[name] = np.asarray(value, dtype=float)
 
-    @classmethod
-    def _name(cls, attribute: str, label: str) -> str:
-        return f"{cls.__name__}.{attribute} {label}".strip()
+
+@functools.cache
+def _entries(kind: Any, label: str) -> list[tuple[str, Field[Any]]]:
+    """Return each attribute of a class, with the name that it has in a memory."""
+    return [(f"{kind.__name__}.{one.name} {label}".strip(), one) for one in fields(kind)]

@@ -88,7 +88,8 @@ class Cycle:
             del state  # members are let go as early as can be, since they fill the memory
             state, result = finish(ahead, streams, began)  # noqa: RUF059
             del ahead
-            PETSc.garbage_cleanup(self.setup.model.comm)
+            if self.setup.model.comm.size > 1:  # PETSc frees parallel objects only when asked
+                PETSc.garbage_cleanup(self.setup.model.comm)
             yield result
             del result
 

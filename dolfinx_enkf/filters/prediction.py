@@ -15,7 +15,7 @@ from dolfinx_enkf.levels.recovery import recover, recover_readings, replaced
 from dolfinx_enkf.levels.segment import Label, Report, Segment
 from dolfinx_enkf.levels.surrogate import Surrogate
 from dolfinx_enkf.observations.observation import Observation
-from dolfinx_enkf.parallel import Array, Streams
+from dolfinx_enkf.parallel import Array, Indices, Streams
 from dolfinx_enkf.priors.parameters import ParameterNoise
 from dolfinx_enkf.priors.prior import Prior
 
@@ -81,7 +81,8 @@ class Prediction:
         self, state: State, observation: Observation, streams: Streams, report: Report
     ) -> Iterator[Segment]:
         """Cut the way to an observation into segments. There is none if no step is to be taken."""
-        observation.uncovered(state.time)
+        if observation.has_means:
+            observation.uncovered(state.time)
         return self._segments(state.time, observation, streams, report)
 
     def restarted(self, state: State, segment: Segment, start: float) -> State:
@@ -110,9 +111,7 @@ class Prediction:
     ) -> Forecast:
         """Return the forecast with its readings. Members with undefined ones are replaced."""
         setup = self.setup
-        means = (
-            [level.map(_readings_of) for level in state.levels] if observation.spans.any() else []
-        )
+        means = [level.map(_readings_of) for level in state.levels] if observation.has_means else []
         levels: Levels = [level.map(_unobserved) for level in state.levels]
         state = replace(state, levels=levels, time=observation.time)
         if observation.time > start or setup.model.dt == math.inf:
@@ -165,15 +164,17 @@ class Prediction:
                 after = functools.partial(noise, [0.0] * len(drifts)) if self.model_noise else None
             elif self.noisy:
                 after = functools.partial(noise, drifts)
-            (rng,) = streams.generators("held out", [number])
+            order = functools.partial(_shuffled, streams, number)
             report.sizes = report.methods = ()
-            yield Segment(self.setup, times, observation, report, rng, self.free_run, before, after)
+            yield Segment(
+                self.setup, times, observation, report, order, self.free_run, before, after
+            )
 
     def _cut(self, times: Array) -> list[Array]:
         """Cut a window's times into segments, between the steps of any cheap models."""
         steps = len(times) - 1
-        if not steps:
-            return []
+        if steps <= SEGMENT:
+            return [times] if steps else []
         cheap = self.surrogate.cheap_models
         pieces = math.gcd(steps, *(len(one.times(times[0], times[-1])) - 1 for one in cheap))
         if steps > _LONGEST_PIECE * pieces:  # the steps are unrelated, so they can be shortened
@@ -199,6 +200,10 @@ class Prediction:
         if model_noise is not None:
             block += model_noise.deviations(rngs)
         return math.sqrt(duration) * self.parameters.add(block, rngs, drifts)
+
+
+def _shuffled(streams: Streams, segment: int, count: int) -> Indices:
+    return streams.generators("held out", [segment])[0].permutation(count)
 
 
 def _unobserved(ensemble: Ensemble) -> Ensemble:

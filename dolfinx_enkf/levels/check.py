@@ -156,7 +156,7 @@ def _learns_enough(learner: Learner, principal: FullOrderRun) -> bool:
     segment, state = learner.segment, learner.state
     setup, report = segment.setup, segment.report
     ancillary = state.levels[1].principal
-    order = segment.rng.permutation(ancillary.size)
+    order = segment.shuffled(ancillary.size)
     tried, others = np.split(order, [min(learner.held_out, ancillary.size // 2)])
     start = ancillary.chosen(tried)
     place = principal.take_along(_HELD_OUT, start)

@@ -121,6 +121,8 @@ def replaced(level: Level, lost: np.ndarray, streams: Streams, purpose: str) -> 
 
 def _lost(sizes: Array) -> np.ndarray:
     """Return which members have no norm, or one far larger than most."""
+    if sizes.max() < _BLOWN_UP * sizes.min():  # as nearly always, which spares the median
+        return np.zeros(len(sizes), dtype=bool)
     finite = np.isfinite(sizes)
     typical = np.median(sizes[finite]) if finite.any() else 0.0
     return np.asarray(~finite | ((sizes > _BLOWN_UP * typical) & (typical > 0)))

@@ -13,7 +13,7 @@ from dolfinx_enkf.ensembles.space import Space
 from dolfinx_enkf.levels.noise import unrelated_to_constants
 from dolfinx_enkf.levels.recovery import norms
 from dolfinx_enkf.observations.observation import Observation
-from dolfinx_enkf.parallel import Array, together
+from dolfinx_enkf.parallel import Array, Indices, together
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.reduction.galerkin.forecast import PROBES, ReducedModel
 
@@ -66,7 +66,7 @@ class Segment:
         times: Equally spaced times.
         observation: What the forecast leads to.
         report: Where the cost is noted.
-        rng: Chooses held-out members. It is the same on every rank.
+        shuffled: Returns the numbers of so many members in a random order, alike on every rank.
         free_run: Whether no analysis comes between forecasts, as in a calibration.
         noise_before: What is added to the members before the steps, if anything.
         noise_after: The same after the steps.
@@ -79,7 +79,7 @@ class Segment:
     times: Array
     observation: Observation
     report: Report
-    rng: np.random.Generator
+    shuffled: Callable[[int], Indices]
     free_run: bool = False
     noise_before: Draws | None = None
     noise_after: Draws | None = None

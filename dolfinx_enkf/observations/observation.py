@@ -1,5 +1,6 @@
 """One row of data, with all that is needed to predict it."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +25,7 @@ class Observation:
     values: Array
     sensors: Sensors
 
-    @property
+    @functools.cached_property
     def measured(self) -> np.ndarray:
         """Which sensors have a reading."""
         return np.isfinite(self.values)
@@ -39,6 +40,11 @@ class Observation:
         """Where each reading is taken, or NaN."""
         return self.sensors.positions
 
+    @functools.cached_property
+    def has_means(self) -> bool:
+        """Whether any reading is a mean over time."""
+        return bool(np.count_nonzero(self.sensors.over))
+
     @property
     def spans(self) -> Array:
         """The length of time that each reading is the mean of, which is zero for an instant."""
@@ -50,9 +56,9 @@ class Observation:
         The state is taken to be linear between the times, which may cover only part of a span.
         Readings of an instant have no weights, as they are taken from the forecast's last state.
         """
-        spans = self.spans
-        if not spans.any():
+        if not self.has_means:
             return None
+        spans = self.spans
         before = (self.time - np.asarray(times))[:, None]
         lengths = before[:-1] - before[1:]
         inside = np.clip(spans - before[1:], 0.0, lengths)  # of each step, counted from its end

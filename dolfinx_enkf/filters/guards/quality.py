@@ -105,7 +105,7 @@ def watch_divergence(analysis: Analysis, remedy: str) -> bool:
     limit = 4 + 6 / np.sqrt(readings)  # with few readings χ² is often large by chance
     misfit = analysis.chi2 / readings / limit
     recent = np.append([] if past.values is None else past.values, misfit)[-_RECENT_ANALYSES:]
-    diverged = len(recent) == _RECENT_ANALYSES and bool(np.median(recent) > 1)
+    diverged = len(recent) == _RECENT_ANALYSES and bool(2 * (recent > 1).sum() > len(recent))
     RecentMisfits(recent, past.warned or diverged).keep(analysis.memory)
     if diverged and not past.warned:
         message = (

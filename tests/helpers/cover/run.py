@@ -129,7 +129,9 @@ class User:
 
     def _matern(self, std, length, mean=0.0):
         units = self.units
-        mean, std = self._state(lambda x: mean + 0 * x), std * units.field
+        # Only a user's own step sets its boundary value, so there the prior must have it too.
+        wall = exact.GUESSES["w"] if mean and self.case.model == "solver" else mean
+        mean, std = self._state(lambda x: np.where(x < 1e-6, wall, mean)), std * units.field
         std = [std, 0.0] if self.blocked else std
         return da.priors.Matern(self.model, mean=mean, std=std, length=length * units.length)
 
