@@ -14,8 +14,9 @@ from scipy import sparse
 from dolfinx_enkf import checks
 from dolfinx_enkf.dynamics import Dynamics, as_points
 from dolfinx_enkf.observations.noise import Noise
-from dolfinx_enkf.parallel import Array, together
+from dolfinx_enkf.parallel import Array, together, warn
 from dolfinx_enkf.pde.member import as_member
+from dolfinx_enkf.pde.stepping.reach import Reach
 
 
 class Sensors(ABC):
@@ -226,13 +227,41 @@ class FunctionSensors(Sensors):
             raise ValueError("function must take a state and return its readings")
         super().__init__(model, size, std, covariance, positions)
         self._function = function
+        self._unchecked = model.on_mesh is not None
 
     def observe(self, block: Array, time: float) -> Array:
         readings = np.empty((self.size, block.shape[1]))
-        for column, output in enumerate(self.model.outputs(block, time).T):
+        outputs = self.model.outputs(block, time).T
+        for column, output in enumerate(outputs):
             with as_member(self.model, output, time) as state:
                 readings[:, column] = self(state)
+        if self._unchecked and len(outputs) > 1:
+            self._check_reads_argument(outputs[0], outputs[1], time)
         return readings
+
+    def _check_reads_argument(self, first: Array, second: Array, time: float) -> None:
+        """Warn of a function that assembles a form in the model's ``u``, which holds no member."""
+        model = self.model
+        assert model.on_mesh is not None
+        rows = model.output_rows[model.state_rows]
+        if not model.comm.allreduce(bool((first[rows] != second[rows]).any())):
+            return
+        self._unchecked = False
+        reach = Reach(self._function)
+        given = model.on_mesh.functions.given
+        if not model.comm.allreduce(any(reach.readers(u) for u in given)):
+            return
+        with as_member(model, first, time) as state:
+            one = self(state)
+            held = [u.x.array.copy() for u in given]
+            same = np.array_equal(one, self(model.wrap(second)))
+        untouched = all(np.array_equal(x, u.x.array) for x, u in zip(held, given, strict=True))
+        if not model.comm.allreduce(not (same and untouched)):
+            message = (
+                "a function of the state reads the model's own u, which holds no member, and not "
+                "its argument. Copy the argument into u first, or give the form itself"
+            )
+            warn(model.comm, message, UserWarning)
 
     def __call__(self, state: Any) -> Array:
         with together(self.model.comm):

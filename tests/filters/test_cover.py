@@ -37,3 +37,9 @@ def test_a_whole_cover(seed):
 def test_a_pair_with_no_meaning_is_refused_in_words(pair):
     with pytest.raises(ValueError, match=MEANINGLESS[pair]):
         run(Case.of(**dict(pair)))
+
+
+@pytest.mark.parametrize("unknown", ["constant", "Dirichlet"])
+def test_a_fixed_basis_holds_the_boundary_values_of_a_user_s_own_solver(unknown):
+    options = {"inflation": "multiplicative", "task": "smooth", "noise": True, "bounds": True}
+    check([Case.of(model="solver", surrogate="fixed", unknown=unknown, **options)])

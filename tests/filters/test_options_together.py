@@ -251,3 +251,24 @@ def test_a_hook_sees_each_member_s_parameter():
     (estimate,) = enkf.assimilate([(0.0, [np.nan])])
     assert_allclose(seen[-4:], principal(estimate)[-1])
     assert unknown.coefficient.value == 0 < cross(*[principal(estimate)[-1:]] * 2)
+
+
+@pytest.mark.parametrize("copies", [True, False])
+def test_a_function_sensor_that_ignores_its_argument_is_reported(copies):
+    model = rod()
+    total = fem.form(model.u * ufl.dx)
+
+    def read(state):
+        if copies:
+            model.u.x.array[:] = state.x.array
+        return fem.assemble_scalar(total)
+
+    problem = (
+        model,
+        da.FunctionSensors(model, read, 1, std=0.1),
+        da.priors.Matern(model, length=0.3),
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        list(da.EnKF(*problem, members=8).assimilate([(0.0, [0.0]), (0.1, [0.0])]))
+    assert ["not its argument" in str(one.message) for one in caught] == [True] * (not copies)

@@ -219,7 +219,8 @@ def _capped(
 
 
 def _variance(level: Level) -> Array:
-    return np.asarray(cov(level.principal).diagonals()[0])
+    """On a basis, round-off can leave a row that does not vary a variance below zero."""
+    return np.asarray(cov(level.principal).diagonals()[0]).clip(0)
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
