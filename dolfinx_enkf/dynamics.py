@@ -73,6 +73,11 @@ class Dynamics(ABC):
         """Whether matrices of the state's size may be factorised. If not, priors iterate too."""
         return self.weak_form is None or self.weak_form.options.direct
 
+    @property
+    def sets_own_boundary(self) -> bool:
+        """Whether its steps set boundary values that :meth:`offset` does not know."""
+        return self.on_mesh is not None and self.weak_form is None
+
     def starts_at(self, time: float) -> None:  # noqa: B027
         """Note that a run starts at ``time``, so that its data may be undefined before."""
 

@@ -119,7 +119,7 @@ class Covariance:
         pointwise, traces = np.split(self.groups.sum(sum(terms)), [self.terms[0][1].rows])
         return norms.spread(pointwise, traces.reshape(2, -1))
 
-    def completed(self, gain: Any) -> Any:
+    def with_other_terms(self, gain: Any) -> Any:
         """Turn the gain of the ensembles' terms into that of the whole covariance.
 
         They are the same, unless a subclass adds a term that is no ensemble's.

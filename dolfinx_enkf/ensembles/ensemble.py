@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_enkf.ensembles.norms import Norms
-from dolfinx_enkf.observations.sensors import Sensors
+from dolfinx_enkf.observations.sensors import Sensors, is_linear, matrix_of
 from dolfinx_enkf.parallel import Array, Groups, Indices, together, total
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.reduction.bases.basis import Basis
@@ -164,9 +164,9 @@ class Ensemble:
 
     def observed(self, sensors: Sensors, time: float) -> "Ensemble":
         """Return the ensemble with its readings. Linear sensors read a frame, not its members."""
-        matrix = sensors.matrix
+        matrix = matrix_of(sensors)
         few = matrix is None and self.size <= len(self.values)
-        if self.frame is None or not sensors.linear or few:
+        if self.frame is None or not is_linear(sensors) or few:
             return self._observed_as_states(sensors, time)
         with together(self.groups.peers):
             origin = sensors.observe(self.origin, time)

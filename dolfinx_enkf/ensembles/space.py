@@ -10,7 +10,7 @@ from scipy import sparse
 from dolfinx_enkf.dynamics import Dynamics
 from dolfinx_enkf.ensembles.ensemble import Ensemble, Level
 from dolfinx_enkf.ensembles.norms import Norms
-from dolfinx_enkf.observations.sensors import Sensors
+from dolfinx_enkf.observations.sensors import Sensors, matrix_of
 from dolfinx_enkf.parallel import Array, Groups, Indices, together, total
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.reduction.bases.inner import InnerProduct
@@ -171,7 +171,7 @@ class InSpace(Ensemble):
         return self.space
 
     def observed(self, sensors: Sensors, time: float) -> Ensemble:
-        if (matrix := sensors.matrix) is None:
+        if (matrix := matrix_of(sensors)) is None:
             return self._observed_as_states(sensors, time)
         mean, anomalies = self.mean(), self.anomalies
         with together(self.groups.peers):

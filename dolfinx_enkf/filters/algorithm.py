@@ -20,31 +20,30 @@ def forecast(
 ) -> Forecast:
     """The prediction step: take every level to the observation, and predict its readings."""
     report, start = Report(), state.time
-    for segment in prediction.segments(state, observation, streams, report):
+    for segment in prediction.segments(state, observation, streams, report):  # of up to 32 steps
         state = prediction.restarted(state, segment, start)  # control members copy the principal
         cheap = Checked(prediction.surrogate.level_forecast(state, segment))
-        principal = FullOrderRun(segment, state.levels[0].principal)  # full-order forecast, (15)
-        cheap.inflate(principal)  # basis inflation, (16)
-        levels = cheap.advance(principal)  # forecast of the control and ancillary members, (19)
-        state = prediction.recovered(
-            state, cheap.deflate(levels), segment, streams
-        )  # deflation, (20)
-        del cheap, principal, levels  # they hold members, which the next segment has no room for
+        principal = FullOrderRun(segment, state.levels[0].principal)  # forecast (15), taken lazily
+        cheap.inflate(principal)  # basis inflation (16), by BasisForecast.learn, and our check
+        levels = cheap.advance(principal)  # forecast of the control and ancillary members (19)
+        end = cheap.deflate(levels)  # deflation (20)
+        state = prediction.with_failures_replaced(state, end, segment, streams)
+        del cheap, principal, levels, end  # they hold members, which the next has no room for
     return prediction.observed(state, observation, start, streams, report)
 
 
 def analyse(correction: Correction, forecast: Forecast, streams: Streams) -> Outcome:
-    """The analysis step: bring every level towards the readings that are measured and believed."""
-    diagnostics, memory = correction.compared(forecast)
+    """The analysis step: bring every level towards the readings that are not rejected."""
+    diagnostics, memory = correction.screened(forecast)
     if (comparison := correction.comparison(forecast, diagnostics, memory, streams)) is None:
         return correction.unchanged(forecast, diagnostics, memory)
-    covariance = comparison.covariance  # the multilevel sum, (9), or the multifidelity one, (12)
-    for inflation in correction.inflation:
-        covariance = inflation.before(covariance, comparison)
+    covariance = comparison.covariance  # the multilevel sum (9), or the multifidelity one (12)
+    for covariance_inflation in correction.inflation:
+        covariance = covariance_inflation.before_gain(covariance, comparison)
     gain = comparison.gain_for(covariance)  # the gain, K = Q (P + Σ)⁻¹
     levels = comparison.updated(gain)  # the update, x + Π K (d + η − H x), and the recentring
     analysis = comparison.analysis(covariance, gain, levels, correction.inflation)
     del levels
-    for inflation in correction.inflation:
-        inflation(analysis)
+    for covariance_inflation in correction.inflation:
+        covariance_inflation(analysis)
     return correction.concluded(forecast, diagnostics, analysis)

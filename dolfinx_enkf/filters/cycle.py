@@ -25,7 +25,9 @@ from dolfinx_enkf.filters.guards import arguments, seen, stream
 from dolfinx_enkf.filters.guards.memory import check_draws
 from dolfinx_enkf.filters.moments import measured
 from dolfinx_enkf.filters.prediction import Forecast, Prediction
+from dolfinx_enkf.levels.recovery import Replacement
 from dolfinx_enkf.observations.observation import Observation
+from dolfinx_enkf.observations.sensors import sensors_at
 from dolfinx_enkf.parallel import Array, Streams, together
 from dolfinx_enkf.pde.kernels import blocks
 
@@ -37,10 +39,11 @@ type _Finish[T] = Callable[[Forecast, Streams, float], tuple[State, T]]
 
 
 class Window(NamedTuple):
-    """One window's estimate, and the analysis behind it unless no reading was used."""
+    """One window's estimate, its analysis unless no reading was used, and its failed members."""
 
     estimate: Estimate
     analysis: Analysis | None
+    replacements: Sequence[Replacement]
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,7 @@ class Cycle:
     ) -> Iterator[T]:
         for time, values in rows:
             began = clock.perf_counter()
-            observation = Observation(time, values, self.setup.sensors.standing(time))
+            observation = Observation(time, values, sensors_at(self.setup.sensors, time))
             state = self._ready(state, observation, memory)
             streams = Streams(self.seed, state.window)
             ahead = forecast(self.prediction, state, observation, streams)
@@ -103,7 +106,9 @@ class Cycle:
             estimate = summarise(self.setup, self.seed, state, spread, diagnostics, ahead.report)
         seconds = clock.perf_counter() - began
         return state, Window(
-            replace(estimate, seconds=seconds, stage_seconds=watch.read()), analysis
+            replace(estimate, seconds=seconds, stage_seconds=watch.read()),
+            analysis,
+            ahead.report.lost,
         )
 
     def _not_analysed(self, ahead: Forecast, *_: Any) -> tuple[State, Forecast]:
@@ -196,7 +201,7 @@ class Cycle:
     def measured(self, state: State) -> tuple[State, Spread]:
         """Measure a state, and make it ready for a forecast."""
         state, spread = measured(self.setup, state, self.tolerance_share)
-        return self.prediction.surrogate.started(state, self.setup), spread
+        return self.prediction.surrogate.with_first_basis(state, self.setup), spread
 
     def with_setup(self, setup: Setup, **prediction: Any) -> "Cycle":
         """Return the same loop for another problem, or with other settings of the forecast."""

@@ -16,7 +16,7 @@ from dolfinx_enkf.ensembles.state import State
 from dolfinx_enkf.filters.moments import output_moments, reading_moments
 from dolfinx_enkf.levels.segment import Report
 from dolfinx_enkf.observations.quantities import as_sensors
-from dolfinx_enkf.observations.sensors import Sensors
+from dolfinx_enkf.observations.sensors import Sensors, sensors_at
 from dolfinx_enkf.parallel import Array, total
 from dolfinx_enkf.priors.parameters import ParameterNoise
 
@@ -130,7 +130,7 @@ class Estimate(Diagnostics):
     @property
     def sensors(self) -> Sensors:
         """The filter's sensors, as they stand at this time."""
-        return self._setup.sensors.standing(self.time)
+        return sensors_at(self._setup.sensors, self.time)
 
     @property
     def basis_size(self) -> int:
@@ -151,7 +151,7 @@ class Estimate(Diagnostics):
                 state. A single integral or value gives numbers, and the others give arrays.
         """
         setup = self._setup
-        sensors = as_sensors(self._setup.model, quantity, self.mean).standing(self.time)
+        sensors = sensors_at(as_sensors(setup.model, quantity, self.mean), self.time)
         if sensors.model is not setup.model:
             raise ValueError("the sensors were built on another model than the filter's")
         if np.any(sensors.over):

@@ -165,6 +165,10 @@ class Filter(ABC):
         """Another name for ``published``."""
         return self.published
 
+    @as_published.setter
+    def as_published(self, value: bool) -> None:
+        self.published = value
+
     @abstractmethod
     def covariance(self, levels: Levels) -> Covariance:
         """Combine the levels into an estimate of the state's covariance."""

@@ -11,7 +11,7 @@ from dolfinx_enkf.ensembles.ensemble import Ensemble, Level, Levels, restarted
 from dolfinx_enkf.ensembles.setup import Setup
 from dolfinx_enkf.ensembles.state import State
 from dolfinx_enkf.levels.check import check_control
-from dolfinx_enkf.levels.recovery import recover, recover_readings, replaced
+from dolfinx_enkf.levels.recovery import Replacement, failed_members, undefined_members
 from dolfinx_enkf.levels.segment import Label, Report, Segment
 from dolfinx_enkf.levels.surrogate import Surrogate
 from dolfinx_enkf.observations.observation import Observation
@@ -91,19 +91,23 @@ class Prediction:
             return state
         return replace(state, levels=restarted([level.principal for level in state.levels]))
 
-    def recovered(self, start: State, end: State, segment: Segment, streams: Streams) -> State:
+    def with_failures_replaced(
+        self, start: State, end: State, segment: Segment, streams: Streams
+    ) -> State:
         """Finish a segment: add up any means over time, and replace the members that failed."""
         time = float(segment.times[-1])
-        cause = self.setup.model.why_failed
-        levels = []
+        levels = list(end.levels)
         for number, (level, earlier) in enumerate(zip(end.levels, start.levels, strict=True)):
             if earlier.principal.readings is not None:
-                level = level.paired(earlier, _with_earlier_readings)
+                levels[number] = level.paired(earlier, _with_earlier_readings)
             failed_at = segment.failed_at[number]
-            level, lost = recover(level, number, failed_at, time, streams, self.max_failures, cause)
+            lost = failed_members(
+                level, number, self.setup.model, failed_at, time, self.max_failures
+            )
             if lost.any():
-                segment.report.lost += ((number, lost),)
-            levels.append(level)
+                mend = Replacement(number, lost, streams, f"replace {number} {time!r}")
+                segment.report.lost += (mend,)
+                levels = mend(levels)
         return replace(end, levels=levels, time=time, unresolved=None)
 
     def observed(
@@ -129,12 +133,11 @@ class Prediction:
                 ]
             kept = list(state.levels if self.free_run else levels)
             for number, level in enumerate(observed):
-                purpose = f"undefined {number}"
-                lost = recover_readings(level, number, observation, self.max_failures)
+                lost = undefined_members(level, number, observation, self.max_failures)
                 if lost.any():
-                    report.lost += ((number, lost),)
-                    observed[number] = replaced(level, lost, streams, purpose)
-                    kept[number] = replaced(kept[number], lost, streams, purpose)
+                    mend = Replacement(number, lost, streams, f"undefined {number}")
+                    report.lost += (mend,)
+                    observed, kept = mend(observed), mend(kept)
             if self.free_run:
                 observed = self._recentred_readings([level.map(_readings_of) for level in observed])
         gathered = None if report.lost else state.gathered_error

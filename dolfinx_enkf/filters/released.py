@@ -11,6 +11,7 @@ from dolfinx_enkf.filters.estimate import Diagnostics
 from dolfinx_enkf.filters.prediction import Prediction
 from dolfinx_enkf.levels.segment import Report
 from dolfinx_enkf.observations.observation import Observation
+from dolfinx_enkf.observations.sensors import sensors_at
 from dolfinx_enkf.parallel import Array, Streams
 
 
@@ -19,7 +20,7 @@ class PredictionStep(Prediction):
 
     def __call__(self, state: State, end: float, streams: Streams) -> tuple[State, Report]:
         """Return the forecast for the time ``end``, of a state that has been measured."""
-        sensors = self.setup.sensors.standing(end)
+        sensors = sensors_at(self.setup.sensors, end)
         nothing = Observation(end, np.full(sensors.size, np.nan), sensors)
         ahead = forecast(self, state, nothing, streams)
         return ahead.state, ahead.report
@@ -33,7 +34,7 @@ class CorrectionStep(Correction):
 
     def __call__(self, state: State, data: Array, streams: Streams) -> tuple[State, Diagnostics]:
         """Return the state after assimilating ``data``, in which NaN means not measured."""
-        observation = Observation(state.time, data, self.setup.sensors.standing(state.time))
+        observation = Observation(state.time, data, sensors_at(self.setup.sensors, state.time))
         now = replace(self.prediction, setup=self.setup).observed(
             state, observation, state.time, streams, Report()
         )

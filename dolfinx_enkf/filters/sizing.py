@@ -151,6 +151,9 @@ def advise(
     pilot = _Pilot(observations, checks.whole("windows", windows, 2), start)
     surrogates = [AdaptiveBasis()] if surrogates is None else checks.listed(surrogates)
 
+    if any(getattr(one, "below", None) for one in surrogates):
+        raise ValueError("advise compares filters of two levels, so a surrogate can have no below=")
+
     def build(surrogate: Surrogate | None, sizes: tuple[int, int]) -> Filter:
         if surrogate is None:
             return EnKF(model, sensors, prior, members=sizes[0], **options)

@@ -67,7 +67,7 @@ class CheapModel(Surrogate):
     def first(self, members: Array, training: Training) -> None:
         return None
 
-    def serving(self, model: Dynamics, levels: int) -> Surrogate:
+    def for_levels(self, model: Dynamics, levels: int) -> Surrogate:
         kind = type(self).__name__
         if levels == 1:
             raise ValueError(
@@ -81,7 +81,7 @@ class CheapModel(Surrogate):
             return self
         complete = copy.copy(self)
         below = self.below or default_surrogate(levels - 1)
-        complete.below = below.serving(self.model, levels - 1)
+        complete.below = below.for_levels(self.model, levels - 1)
         return complete
 
     @property
@@ -97,7 +97,7 @@ class CheapModel(Surrogate):
         inner = self._rest.level_spaces(setup.for_model(self.model), levels - 1)
         return [None, *(space if one is None else Nested(space, one) for one in inner)]
 
-    def started(self, state: State, setup: Setup) -> State:
+    def with_first_basis(self, state: State, setup: Setup) -> State:
         return state
 
     def level_forecast(self, state: State, segment: Segment) -> LevelForecast:
@@ -157,7 +157,9 @@ class _CheapForecast(LevelForecast):
         with segment.setup.watch("reduced steps"):
             segment.report.add_level(0, cheap.method)
             down = Down(self._space, cheap.setup, segment.times[0], self.state.weights)
-            start = self._below.started(down.state(replace(self.state, levels=rest)), cheap.setup)
+            start = self._below.with_first_basis(
+                down.state(replace(self.state, levels=rest)), cheap.setup
+            )
             below = Checked(self._below.level_forecast(start, cheap))
             second = FullOrderRun(cheap, start.levels[0].principal)
             others = (one for one in (finest.control, self.copies) if one is not None)

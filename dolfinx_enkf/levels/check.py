@@ -93,7 +93,7 @@ class Checked(LevelForecast):
         back_off = BackOff.recall(self._memory)
         if back_off.waiting:
             back_off = replace(back_off, waiting=back_off.waiting - 1)
-        elif learner.prepared() and _learns_enough(learner, principal):
+        elif learner.prepare() and _learns_enough(learner, principal):
             BackOff().keep(self._memory)
             return
         elif (back_off := back_off.failed()).failures == _FAILURES_TO_WARN_OF:
@@ -130,7 +130,7 @@ class Checked(LevelForecast):
         assert finest.control is not None
         control = finest.control
         copies = self._cheap.copies or control
-        lost = [lost_members(one).any() for one in (finest.principal, control, copies)]
+        lost = [lost_members(one, setup.model).any() for one in (finest.principal, control, copies)]
         if setup.groups.peers.allreduce(any(lost)):
             return
         error = copies.with_states(copies.lift(copies.values) - finest.principal.values)
@@ -163,8 +163,8 @@ def _learns_enough(learner: Learner, principal: FullOrderRun) -> bool:
     # A few members must show what all will need, so their errors count as many times over.
     learner.learn(principal, min(principal.members / ancillary.size, 1.0) * state.variance)
     end, exact = principal.ends[0], principal.ends[place]
-    healthy = ~lost_members(exact)
-    variances = variance_of(setup, end.values[:, ~lost_members(end)])
+    healthy = ~lost_members(exact, setup.model)
+    variances = variance_of(setup, end.values[:, ~lost_members(end, setup.model)])
     assert state.weights is not None
     variance = min(state.variance, setup.weighted_trace(variances, state.weights))
 

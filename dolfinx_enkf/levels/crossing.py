@@ -10,6 +10,7 @@ from dolfinx_enkf.ensembles.ensemble import Ensemble
 from dolfinx_enkf.ensembles.setup import Setup
 from dolfinx_enkf.ensembles.space import InSpace, Nested, Space
 from dolfinx_enkf.ensembles.state import State
+from dolfinx_enkf.levels.recovery import norms
 from dolfinx_enkf.parallel import Array, together
 from dolfinx_enkf.reduction.bases.basis import Basis
 
@@ -82,8 +83,14 @@ class _Crossing(ABC):
         """Move columns that all groups hold. Each moves some."""
         groups = self._target.groups
         with together(groups.peers):
-            mine = self._changes(changes[:, groups.part(changes.shape[1])])
+            mine = self._from_offset(changes[:, groups.part(changes.shape[1])])
         return groups.gather(mine)
+
+    def _from_offset(self, differences: Array) -> Array:
+        """Move states less the model's offset, which may have left the boundary values to them."""
+        if self._space.cheap.sets_own_boundary:
+            return self._states(differences, self._time)
+        return self._changes(differences)
 
 
 class Down(_Crossing):
@@ -102,7 +109,7 @@ class Down(_Crossing):
             return super().ensemble(ensemble)
         cheap, lifted = self._origins
         with together(ensemble.groups.peers):
-            offset = cheap + space.restrict(ensemble.origin - lifted)
+            offset = cheap + self._from_offset(ensemble.origin - lifted)
             if nested:
                 return InSpace(ensemble.groups, ensemble.size, ensemble.values, frame.inner, offset)
             return ensemble.with_states(space.cheap.constrain(offset + ensemble.values, self._time))
@@ -133,7 +140,12 @@ class UpInSpace(Up):
         groups, size, values = ensemble.groups, ensemble.size, ensemble.values
         cheap, lifted = self._origins
         if ensemble.frame is None:
+            if self._space.cheap.sets_own_boundary:  # then only the members know those values
+                healthy = values[:, np.isfinite(norms(values, groups))]
+                count = max(groups.peers.allreduce(healthy.shape[1]), 1)
+                cheap = groups.sum(healthy.sum(axis=1, keepdims=True)) / count
+                lifted = self._states(cheap, self._time)
             return InSpace(groups, size, values - cheap, self._space, lifted)
         with together(groups.peers):
-            offset = lifted + self._space.lift(ensemble.origin - cheap)
+            offset = lifted + self._from_offset(ensemble.origin - cheap)
         return InSpace(groups, size, values, Nested(self._space, ensemble.frame), offset)

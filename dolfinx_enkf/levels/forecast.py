@@ -75,7 +75,7 @@ class Learner(LevelForecast):
         return self if self.held_out else None
 
     @abstractmethod
-    def prepared(self) -> bool:
+    def prepare(self) -> bool:
         """Get ready to learn, and tell whether that can be afforded."""
 
     @abstractmethod

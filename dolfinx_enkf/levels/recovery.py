@@ -1,16 +1,39 @@
 """Replace the members that a forecast has lost."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_enkf import checks
-from dolfinx_enkf.ensembles.ensemble import Ensemble, Level
+from dolfinx_enkf.dynamics import Dynamics
+from dolfinx_enkf.ensembles.ensemble import Ensemble, Level, Levels
 from dolfinx_enkf.errors import ConvergenceError, MemberWarning
 from dolfinx_enkf.observations.observation import Observation
 from dolfinx_enkf.parallel import Array, Groups, Streams, total, warn
 
 _BLOWN_UP = 1e6  # times the median member's norm: no physical spread comes near it
+
+
+class Replacement(NamedTuple):
+    """Replaces some members of one level by mixtures of the others.
+
+    Attributes:
+        level: The level's number.
+        lost: The mask of its members.
+        streams: With ``purpose``, this fixes the mixtures.
+    """
+
+    level: int
+    lost: np.ndarray
+    streams: Streams
+    purpose: str
+
+    def __call__(self, levels: Levels) -> list[Level]:
+        """Mend these members at any time, or their readings. Alike, they stay correlated."""
+        mended = list(levels)
+        mended[self.level] = replaced(levels[self.level], self.lost, self.streams, self.purpose)
+        return mended
 
 
 def norms(block: Array, groups: Groups) -> Array:
@@ -20,53 +43,43 @@ def norms(block: Array, groups: Groups) -> Array:
     return np.sqrt(np.nan_to_num(squares, nan=np.inf, posinf=np.inf))
 
 
-def lost_members(ensemble: Ensemble) -> np.ndarray:
+def lost_members(ensemble: Ensemble, model: Dynamics) -> np.ndarray:
     """Return which of this group's members are not finite or have blown up. It is collective."""
-    return _lost(ensemble.groups.stack(_sizes(ensemble)))[ensemble.members]
+    return _lost(ensemble.groups.gather(_sizes(ensemble, model)))[ensemble.members]
 
 
-def recover(
-    level: Level,
-    number: int,
-    failed_at: Array,
-    end: float,
-    streams: Streams,
-    most: float,
-    cause: str | None = None,
-) -> tuple[Level, np.ndarray]:
-    """Replace each failed member by a Gaussian draw with the others' mean and covariance.
+def failed_members(
+    level: Level, number: int, model: Dynamics, failed_at: Array, end: float, most: float
+) -> np.ndarray:
+    """Return which members of a level are to be replaced after a forecast, and warn of them.
 
     Args:
-        level: A level after its forecast. Failed members are not finite, or far larger than most.
+        level: The level. Failed members are not finite, or far larger than most.
         number: Its place among the levels.
+        model: The filter's model.
         failed_at: For this group's members, the time of the step that failed, or infinity.
         end: When the forecast ended.
-        streams: The forecast's random streams.
         most: The largest share of the members that may be replaced.
-        cause: What this group's model has found out about its last failure.
-
-    Returns:
-        The level, and which members were replaced.
 
     Raises:
         ConvergenceError: On every rank, if more than that share failed.
     """
-    principal = level.principal
     groups = level.principal.groups
-    ensembles = [e for e in (principal, level.control) if e is not None]
-    *sizes, failed_at = groups.gather(np.array([*map(_sizes, ensembles), failed_at]))
-    lost = np.any([_lost(size) for size in sizes], axis=0)
+    sizes = [_sizes(e, model) for e in (level.principal, level.control) if e is not None]
+    gathered = groups.gather(np.vstack([*sizes, failed_at]))
+    lost, failed_at = _lost(gathered[:-1]), gathered[-1]
     if not lost.any():
-        return level, lost
+        return lost
+    cause = model.why_failed
     times = np.minimum(failed_at, end)
     first = int(np.flatnonzero(lost)[np.argmin(times[lost])])
     what = f"did not converge or blew up in the step to time {checks.time_text(times[first])}"
     cause = next(filter(None, groups.world.allgather(cause)), None)
     _report(groups, lost, f"member {first} of the {_called(number)} {what}", most, cause)
-    return replaced(level, lost, streams, f"replace {number} {end!r}"), lost
+    return lost
 
 
-def recover_readings(
+def undefined_members(
     level: Level, number: int, observation: Observation, most: float
 ) -> np.ndarray:
     """Return which observed members are to be replaced, as a measured reading is undefined in them.
@@ -120,12 +133,13 @@ def replaced(level: Level, lost: np.ndarray, streams: Streams, purpose: str) -> 
 
 
 def _lost(sizes: Array) -> np.ndarray:
-    """Return which members have no norm, or one far larger than most."""
-    if sizes.max() < _BLOWN_UP * sizes.min():  # as nearly always, which spares the median
-        return np.zeros(len(sizes), dtype=bool)
-    finite = np.isfinite(sizes)
-    typical = np.median(sizes[finite]) if finite.any() else 0.0
-    return np.asarray(~finite | ((sizes > _BLOWN_UP * typical) & (typical > 0)))
+    """Return which members have no norm, or one far larger than most, in any row of sizes."""
+    lost = np.zeros(sizes.shape[1], dtype=bool)
+    for row in sizes[~(sizes.max(axis=1) < _BLOWN_UP * sizes.min(axis=1))]:
+        finite = np.isfinite(row)
+        typical = np.median(row[finite]) if finite.any() else 0.0
+        lost |= ~finite | ((row > _BLOWN_UP * typical) & (typical > 0))
+    return lost
 
 
 def _replaced(ensemble: Ensemble, lost: np.ndarray, mix: Array) -> Ensemble:
@@ -146,8 +160,15 @@ def _replaced(ensemble: Ensemble, lost: np.ndarray, mix: Array) -> Ensemble:
     return replace(ensemble, values=mended(ensemble.values), readings=readings)
 
 
-def _sizes(ensemble: Ensemble) -> Array:
-    if ensemble.columns is None:  # the ranks of a group share out the rows
-        return norms(ensemble.values, ensemble.groups)
-    with np.errstate(all="ignore"):
-        return np.nan_to_num(np.linalg.norm(ensemble.values, axis=0), nan=np.inf, posinf=np.inf)
+def _sizes(ensemble: Ensemble, model: Dynamics) -> Array:
+    """Return the members' norms, with a row for each field, as fields have units of their own."""
+    values, groups = ensemble.values, ensemble.groups
+    if ensemble.columns is not None:  # a basis has balanced the fields, and every rank holds it
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(np.linalg.norm(values, axis=0)[None], nan=np.inf, posinf=np.inf)
+    parts = (model if ensemble.frame is None else ensemble.frame.cheap).parts
+    if len(parts) == 1:
+        return norms(values, groups)[None]
+    sizes = np.array([norms(values[part.rows], groups) for part in parts])
+    unbounded = [[part.kind != "state"] for part in parts]  # these need only be finite
+    return np.where(unbounded & np.isfinite(sizes), 1.0, sizes)

@@ -11,7 +11,7 @@ from dolfinx_enkf.ensembles.ensemble import Ensemble
 from dolfinx_enkf.ensembles.setup import Setup
 from dolfinx_enkf.ensembles.space import Space
 from dolfinx_enkf.levels.noise import unrelated_to_constants
-from dolfinx_enkf.levels.recovery import norms
+from dolfinx_enkf.levels.recovery import Replacement, norms
 from dolfinx_enkf.observations.observation import Observation
 from dolfinx_enkf.parallel import Array, Indices, together
 from dolfinx_enkf.pde.kernels import blocks
@@ -30,7 +30,7 @@ class Report:
     Attributes:
         sizes: The size of each cheap level's basis after inflation, or zero if it used none.
         methods: How each cheap level was advanced.
-        lost: For each failure, the level and the mask of its members that were replaced.
+        lost: How the members that failed were replaced, in turn.
         full_order_steps: Steps taken with the full-order model, summed over the members.
         error: The cheap model's largest root mean square L2 error that the check has found.
         repairs: What was done about a surrogate that was not accurate enough.
@@ -38,7 +38,7 @@ class Report:
 
     sizes: tuple[int, ...] = ()
     methods: tuple[str, ...] = ()
-    lost: tuple[tuple[int, np.ndarray], ...] = ()
+    lost: tuple[Replacement, ...] = ()
     full_order_steps: int = 0
     error: float = 0.0
     repairs: tuple[str, ...] = ()
@@ -46,7 +46,7 @@ class Report:
     @property
     def replaced(self) -> int:
         """How many members failed."""
-        return sum(int(mask.sum()) for _, mask in self.lost)
+        return sum(int(one.lost.sum()) for one in self.lost)
 
     def add_level(self, size: int, method: str) -> None:
         """Note how the next coarser level was advanced."""

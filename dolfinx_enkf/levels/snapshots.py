@@ -81,7 +81,7 @@ class FullOrderRun:
 
         def stacked(states: Sequence[Sequence[Ensemble]]) -> Array:
             with setup.watch("POD"):
-                lost = lost_members(states[-1][0])
+                lost = lost_members(states[-1][0], setup.model)
                 healthy = np.count_nonzero(~lost)
                 snapshots = np.empty((setup.model.size, len(states), healthy))
                 for step, (ensemble, *_) in enumerate(states):

@@ -48,7 +48,7 @@ class Surrogate(BasisRule):
 
     # The filter calls only the methods below, so it never asks what kind of level it has.
 
-    def serving(self, model: Dynamics, levels: int) -> "Surrogate":
+    def for_levels(self, model: Dynamics, levels: int) -> "Surrogate":
         """Return this surrogate, complete for a filter of so many levels, or raise an error."""
         if levels == 1 and self.adapts:
             raise ValueError(
@@ -76,34 +76,34 @@ class Surrogate(BasisRule):
         """Return the space in which each level's members are drawn, or ``None`` for the model's."""
         return [None] * levels
 
-    def started(self, state: State, setup: Setup) -> State:
+    def with_first_basis(self, state: State, setup: Setup) -> State:
         """Give a state that has been measured its first basis, if it has none yet."""
         if state.basis is not None or unscaled_parts(state, setup).any():
             return state
-        return self._with_first_basis(state, setup)
+        return self._trained_on_members(state, setup)
 
     def level_forecast(self, state: State, segment: Segment) -> LevelForecast:
         """Return what takes the cheap levels through a segment."""
         setup = segment.setup
         if (unscaled := unscaled_parts(state, setup)).any():
             state = with_pilot_weights(state, segment, unscaled)
-            state = self._with_first_basis(state, setup) if state.basis is None else state
+            state = self._trained_on_members(state, setup) if state.basis is None else state
         if state.basis is not None:
             return BasisForecast(state, segment, self)
         if self.whole_space:
             return WholeSpaceForecast(state, segment, self)
         if self.members_held_out(setup):
-            return without_basis(state, segment, self.training(state, setup))
+            return without_basis(state, segment, self.training_for(state, setup))
         return Unreduced(state, segment)
 
-    def _with_first_basis(self, state: State, setup: Setup) -> State:
+    def _trained_on_members(self, state: State, setup: Setup) -> State:
         with setup.watch("POD"):
             offset = setup.model.offset(state.time)
             ensembles = [level.principal.explicit() for level in state.levels]
             members = np.hstack([one.lift(one.values) for one in ensembles])
             members -= offset
             count = sum(one.size for one in ensembles)
-            training = replace(self.training(state, setup), snapshots=count)
+            training = replace(self.training_for(state, setup), snapshots=count)
             if self.members_held_out(setup):
                 few = ensembles[-1].chosen(np.arange(min(_SAMPLE, ensembles[-1].size)))
                 training = replace(training, sample=few.lift(few.values) - offset)
@@ -121,7 +121,7 @@ class FullOrder(Surrogate):
     def first(self, members: Array, training: Training) -> None:
         return None
 
-    def serving(self, model: Dynamics, levels: int) -> Surrogate:
+    def for_levels(self, model: Dynamics, levels: int) -> Surrogate:
         return self
 
     def full_order_levels(self, levels: int) -> int:
@@ -131,7 +131,7 @@ class FullOrder(Surrogate):
     def uses_a_basis(self) -> bool:
         return False
 
-    def started(self, state: State, setup: Setup) -> State:
+    def with_first_basis(self, state: State, setup: Setup) -> State:
         return state
 
     def level_forecast(self, state: State, segment: Segment) -> LevelForecast:

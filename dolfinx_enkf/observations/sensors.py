@@ -72,16 +72,6 @@ class Sensors(ABC):
         """
         return self
 
-    def standing(self, time: float) -> "Sensors":
-        """Return :meth:`at_time`, checked, and with any factor of :meth:`with_noise_times`."""
-        source, factor = self._unscaled or (self, 1.0)
-        then = source.at_time(time)
-        if then is source:
-            return self
-        if not (isinstance(then, Sensors) and then.size == self.size and then.model is self.model):
-            raise ValueError(f"at_time must return {self.size} sensor(s) on the same model")
-        return then if factor == 1 else then.with_noise_times(factor)
-
     def __call__(self, state: Any) -> Array:
         """Return the noise-free readings of one state, on every rank."""
         return self.observe(self.model.unwrap(state)[:, None], 0.0)[:, 0]
@@ -120,6 +110,34 @@ class Sensors(ABC):
         return _Joined([self, other]) if isinstance(other, Sensors) else NotImplemented
 
 
+def sensors_at(sensors: Sensors, time: float) -> Sensors:
+    """Return :meth:`Sensors.at_time`, checked, and with any factor that was put on the noise."""
+    source, factor = sensors._unscaled or (sensors, 1.0)
+    then = source.at_time(time)
+    if then is source:
+        return sensors
+    if not (isinstance(then, Sensors) and (then.size, then.model) == (source.size, source.model)):
+        raise ValueError(f"at_time must return {source.size} sensor(s) on the same model")
+    return then if factor == 1 else then.with_noise_times(factor)
+
+
+def matrix_of(sensors: Sensors) -> sparse.csr_array | None:
+    """Return ``sensors.matrix``, unless a subclass has replaced the ``observe`` it describes."""
+    return sensors.matrix if _describes_observe(type(sensors), "matrix") else None
+
+
+def is_linear(sensors: Sensors) -> bool:
+    """The same for ``sensors.linear``."""
+    return sensors.linear and _describes_observe(type(sensors), "linear")
+
+
+def _describes_observe(kind: type, name: str) -> bool:
+    """Tell whether an attribute was given no earlier than the ``observe`` that is in force."""
+    writers = [k for k in kind.__mro__ if "observe" in vars(k) and k is not Sensors]
+    later = kind.__mro__[: kind.__mro__.index(writers[0]) + 1]
+    return len(writers) == 1 or any(name in vars(k) for k in later)
+
+
 def joined(parts: Sequence[Sensors]) -> Sensors:
     """Return the sensors that give the readings of several, one after another."""
     return parts[0] if len(parts) == 1 else _Joined(parts)
@@ -133,7 +151,7 @@ class _Joined(Sensors):
         self._parts = parts
         self.noise = functools.reduce(Noise.joined, (part.noise for part in parts))
         self.positions = np.vstack([part.positions for part in parts])
-        self.linear = all(part.linear for part in parts)
+        self.linear = all(map(is_linear, parts))
         self.over = np.concatenate([np.broadcast_to(part.over, part.size) for part in parts])
         if any(part.names is not None for part in parts):
             self.names = tuple(name for part in parts for name in part.names or [""] * part.size)
@@ -142,7 +160,7 @@ class _Joined(Sensors):
         return np.vstack([sensors.observe(block, time) for sensors in self._parts])
 
     def at_time(self, time: float) -> Sensors:
-        parts = [part.standing(time) for part in self._parts]
+        parts = [sensors_at(part, time) for part in self._parts]
         return self if all(map(operator.is_, parts, self._parts)) else _Joined(parts)
 
     def __call__(self, state: Any) -> Array:
@@ -150,7 +168,7 @@ class _Joined(Sensors):
 
     @property
     def matrix(self) -> sparse.csr_array | None:
-        matrices = [sensors.matrix for sensors in self._parts]
+        matrices = list(map(matrix_of, self._parts))
         return None if any(m is None for m in matrices) else sparse.vstack(matrices, format="csr")
 
 

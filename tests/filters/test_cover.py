@@ -43,3 +43,9 @@ def test_a_pair_with_no_meaning_is_refused_in_words(pair):
 def test_a_fixed_basis_holds_the_boundary_values_of_a_user_s_own_solver(unknown):
     options = {"inflation": "multiplicative", "task": "smooth", "noise": True, "bounds": True}
     check([Case.of(model="solver", surrogate="fixed", unknown=unknown, **options)])
+
+
+@pytest.mark.parametrize("surrogate", ["coarse", "second model"])
+@pytest.mark.parametrize("filter", ["multifidelity", "three levels"])
+def test_so_does_a_cheap_model(surrogate, filter):
+    check([Case.of(model="solver", surrogate=surrogate, filter=filter, early_start=True)])

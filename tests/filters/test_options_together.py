@@ -272,3 +272,66 @@ def test_a_function_sensor_that_ignores_its_argument_is_reported(copies):
         warnings.simplefilter("always")
         list(da.EnKF(*problem, members=8).assimilate([(0.0, [0.0]), (0.1, [0.0])]))
     assert ["not its argument" in str(one.message) for one in caught] == [True] * (not copies)
+
+
+@pytest.mark.parametrize("how", ["step", "reading"])
+def test_a_smoother_gives_a_replaced_member_a_past(how):
+    def step(x, t, dt):
+        return np.where((x[1] > 0.9) & (t > 0.5) & (how == "step"), np.nan, x)
+
+    model = da.ArrayModel(step, 2, dt=1.0)
+    read = lambda x: np.nan if x[1] > 0.9 and how == "reading" else x[0]  # noqa: E731
+    problem = (
+        model,
+        da.FunctionSensors(model, read, 1, std=0.05),
+        da.priors.Gaussian(model, std=1.0),
+    )
+    with warnings.catch_warnings(action="ignore", category=da.MemberWarning):
+        first, last = da.EnKF(*problem, members=300).smooth(
+            [(1.0, [np.nan]), (2.0, [1.5])], start=0.0
+        )
+    assert last.replaced > 30
+    assert_allclose([first.mean[0], first.std[0]], [last.mean[0], last.std[0]], rtol=1e-9)
+    assert (first.mean[0], first.std[0]) == pytest.approx((1.5, 0.05), abs=0.02)
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e12])
+def test_a_member_that_blows_up_is_found_beside_a_parameter_of_any_size(unit):
+    V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
+    u, p = fem.Function(V), fem.Constant(V.mesh, unit)
+
+    def step(t, dt):
+        u.x.array[:] *= 1e8 if p.value > 1.15 * unit else p.value / unit
+
+    model = da.Model.from_solver(
+        u, step, dt=1.0, parameters=[da.Parameter(p, name="p", std=0.1 * unit)]
+    )
+    enkf = da.EnKF(
+        model, da.PointSensors(model, [0.5], std=1.0), da.priors.Known(model, 1.0), members=60
+    )
+    with warnings.catch_warnings(action="ignore", category=da.MemberWarning):
+        (found,) = enkf.assimilate([(1.0, [np.nan])], start=0.0)
+    assert found.replaced and found.spread < 0.2
+
+
+@pytest.mark.parametrize("cheap", ["basis", "coarse"])
+def test_a_subclass_s_own_observe_holds_on_every_level(cheap):
+    class Squared(da.PointSensors):
+        def observe(self, block, time):
+            return super().observe(block, time) ** 2
+
+    model = rod()
+    prior = da.priors.Matern(model, mean=1.0, std=0.05, length=0.5)
+    surrogate = da.CoarseMesh(rod(12)) if cheap == "coarse" else None
+    own, plain = (
+        next(
+            da.MultilevelEnKF(
+                model, sensors, prior, members=(8, 60), surrogate=surrogate
+            ).assimilate([(0.1, [2.0])], start=0.0)
+        )
+        for sensors in (
+            Squared(model, [0.3], std=0.01),
+            da.PointSensors(model, [0.3], field=model.u**2, std=0.01),
+        )
+    )
+    assert_allclose(own.outputs, plain.outputs, rtol=1e-6)

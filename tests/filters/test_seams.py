@@ -241,7 +241,7 @@ def test_an_inflation_before_the_analysis_with_a_state_of_its_own(tmp_path):
         count: int = 0
 
     class Growing(da.Inflation):
-        def before(self, covariance, comparison):
+        def before_gain(self, covariance, comparison):
             calls = Calls(Calls.recall(comparison.memory).count + 1)
             calls.keep(comparison.memory)
             return (1 + calls.count) * covariance
@@ -292,3 +292,19 @@ def test_a_filter_s_two_steps_can_be_called_by_hand():
         state, diagnostics = enkf.correction(forecast, data, streams)
         assert_allclose(state.levels[0].principal.mean()[:, 0], after.mean)
         assert (report.sizes, diagnostics.chi2) == (after.basis_sizes, pytest.approx(after.chi2))
+
+
+@pytest.mark.parametrize("after", [-1.0, 1.0])
+def test_a_subclass_of_the_default_inflation_decides_whether_it_acts(after):
+    class Later(da.Hybrid):
+        before = training = 0.3  # names of a user's own
+
+        def __call__(self, analysis):
+            if analysis.time > after:
+                super().__call__(analysis)
+
+    found, expected = (
+        next(da.EnKF(*narrow_problem(), members=10, inflation=one).assimilate([(0.0, np.ones(4))]))
+        for one in (Later(), da.Hybrid() if after < 0 else None)
+    )
+    assert_allclose(found.outputs, expected.outputs)

@@ -76,7 +76,7 @@ class Correction:
         self._tapers[:] = [(self.localisation, sensors.positions.copy(), taper)]
         return taper
 
-    def compared(self, forecast: Forecast) -> tuple[Diagnostics, dict[str, Array]]:
+    def screened(self, forecast: Forecast) -> tuple[Diagnostics, dict[str, Array]]:
         """Return what is known before the update, and the memory that the next window inherits."""
         observation = forecast.observation
         memory = dict(forecast.state.memory)

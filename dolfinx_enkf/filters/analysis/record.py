@@ -54,7 +54,7 @@ class Comparison:
         kalman = self.kalman
         same = covariance.terms == kalman.estimated.terms
         gain = kalman.gain if same else Gain(covariance, kalman.noise, kalman.taper)
-        return covariance.completed(gain)  # type: ignore[no-any-return]
+        return covariance.with_other_terms(gain)  # type: ignore[no-any-return]
 
     def updated(self, gain: Gain) -> Levels:
         """Return the forecast after the update with a gain, and recentred."""
@@ -100,8 +100,8 @@ class Analysis:
         unresolved: See :class:`~dolfinx_enkf.ensembles.state.State`.
         kalman: The update as a map, which can be applied to the members' earlier states.
         covariance: The one that the gain was formed from.
-        comparison: What :meth:`Inflation.before` was given.
-        consulted: The inflations whose ``before`` has been called.
+        comparison: What :meth:`Inflation.before_gain` was given.
+        consulted: The inflations whose ``before_gain`` has been called.
         chi2: The innovation's squared Mahalanobis length.
         log_determinant: That of its whitened covariance.
 

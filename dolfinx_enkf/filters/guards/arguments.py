@@ -113,7 +113,7 @@ def check_problem(model: Any, sensors: Any, prior: Any, model_noise: Any, comm: 
 def surrogate_for(given: Surrogate | None, model: Dynamics, levels: int) -> Surrogate:
     """Return the given surrogate, or else the default one, once it is known to suit the levels."""
     surrogate = optional("surrogate", given, Surrogate) or default_surrogate(levels)
-    return surrogate.serving(model, levels)
+    return surrogate.for_levels(model, levels)
 
 
 def needs_states(strategies: Iterable[object]) -> bool:

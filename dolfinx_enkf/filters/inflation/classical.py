@@ -27,8 +27,8 @@ _STANDARD_ERRORS = 3.0
 class Inflation(ABC):  # noqa: B024
     """Changes the covariance before an analysis, or the members after it.
 
-    A subclass writes :meth:`before`, ``__call__`` or both. A filter applies a list of them in turn.
-    What must last from one window to the next is an :class:`OwnState` in ``analysis.memory`` or
+    A subclass writes :meth:`before_gain`, ``__call__`` or both. A filter applies a list of them in
+    turn. What must last between windows is an :class:`OwnState` in ``analysis.memory`` or
     ``analysis.fields``, so that it is checkpointed and one object can serve many filters.
 
     Attributes:
@@ -52,7 +52,7 @@ class Inflation(ABC):  # noqa: B024
         """Return the distribution that it adds to the members, or else ``adds_spread``."""
         return self.adds_spread
 
-    def before(self, covariance: Covariance, comparison: Comparison) -> Covariance:
+    def before_gain(self, covariance: Covariance, comparison: Comparison) -> Covariance:
         """Return the covariance from which the gain is to be formed."""
         return covariance
 

@@ -61,7 +61,7 @@ class HybridCovariance(Covariance):
         static: ``B``, as the readings see it.
         weights: ``α`` and ``β``.
         widest: The largest ``α`` that was allowed.
-        factor: What gives the members all of the readings' variance, its static part too.
+        factor: The factor on the members' variance after the update, which allows for ``B`` too.
         past: The state before this window.
     """
 
@@ -72,7 +72,7 @@ class HybridCovariance(Covariance):
     factor: float
     past: HybridState
 
-    def completed(self, gain: Gain) -> Gain:
+    def with_other_terms(self, gain: Gain) -> Gain:
         widening = self.weights.widening
         rows = self.setup.by_row(np.sqrt(widening * _by_part(self.setup, widening, widening)))
         hybrid = HybridGain(gain, self.static, self.weights, self.widest, rows, self)
@@ -97,7 +97,15 @@ class Hybrid(Inflation):
     def draws_from(self, setup: Setup) -> Prior:
         return setup.once(Hybrid, setup.prior.static)
 
-    def before(self, covariance: Covariance, comparison: Comparison) -> Covariance:
+    def before_gain(self, covariance: Covariance, comparison: Comparison) -> Covariance:
+        return self._widened(covariance, comparison) if self._acts_first else covariance
+
+    @property
+    def _acts_first(self) -> bool:
+        """A subclass with its own ``__call__`` decides there whether anything is done."""
+        return type(self).__call__ is Hybrid.__call__
+
+    def _widened(self, covariance: Covariance, comparison: Comparison) -> Covariance:
         setup, memory, innovation = comparison.setup, comparison.memory, comparison.innovation
         past = HybridState.recall(memory)
         if past.first is None:
@@ -137,8 +145,9 @@ class Hybrid(Inflation):
         )
 
     def __call__(self, analysis: Analysis) -> None:
-        if not any(one is self for one in analysis.consulted):  # another inflation has wrapped this
-            covariance = self.before(analysis.covariance, analysis.comparison)
+        # Inside a user's class this is reached only now, and so has the same update made again.
+        if not (self._acts_first and any(one is self for one in analysis.consulted)):
+            covariance = self._widened(analysis.covariance, analysis.comparison)
             if covariance is not analysis.covariance:
                 analysis.repeat_with(covariance)
         hybrid = analysis.covariance

@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 from dolfinx_enkf.ensembles.setup import Setup
 from dolfinx_enkf.filters.analysis.record import Comparison
 from dolfinx_enkf.observations.noise import Noise
+from dolfinx_enkf.observations.sensors import is_linear, matrix_of
 from dolfinx_enkf.parallel import Array, Groups, Streams, together, total
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.priors.prior import Prior
@@ -70,9 +71,9 @@ class StaticCovariance:
         self._prior = prior
         groups = setup.groups
         count = _NONLINEAR_SAMPLES
-        if prior.has_covariance and setup.sensors.matrix is not None:
+        if prior.has_covariance and matrix_of(setup.sensors) is not None:
             count = COLUMNS
-        elif setup.sensors.linear:
+        elif is_linear(setup.sensors):
             affordable = _MOST_SAMPLE_ENTRIES // groups.mesh.allreduce(setup.model.size)
             count = int(np.clip(affordable, _NONLINEAR_SAMPLES, _LINEAR_SAMPLES))
         with together(groups.peers):
@@ -88,7 +89,7 @@ class StaticCovariance:
         if self._have_moved(comparison):
             self._last = None
             self._readings = self._slopes(comparison, self._samples)
-            self._matrix = observation.sensors.matrix if self._prior.has_covariance else None
+            self._matrix = matrix_of(observation.sensors) if self._prior.has_covariance else None
             sampled = self._matrix is None
             self._whole = self._readings @ self._readings.T if sampled else self._exact_matrix()
         last = self._last
@@ -98,7 +99,7 @@ class StaticCovariance:
 
     def _have_moved(self, comparison: Comparison) -> bool:
         """Tell whether the sensors' derivative has changed, by its product with two samples."""
-        if self._readings is None or not comparison.observation.sensors.linear:
+        if self._readings is None or not is_linear(comparison.observation.sensors):
             return True
         changes = self._slopes(comparison, self._samples[:, :2]) - self._readings[:, :2]
         allowed = _SAME_SLOPES * np.abs(self._readings).max(axis=1, keepdims=True)
@@ -149,7 +150,7 @@ class StaticCovariance:
         """Return the sensors' derivative along some samples, by differences if need be."""
         setup, observation = self._setup, comparison.observation
         sensors = observation.sensors
-        if (matrix := sensors.matrix) is not None:
+        if (matrix := matrix_of(sensors)) is not None:
             return total(setup.model.comm, matrix @ samples)
         principal = comparison.forecast[0].principal
         mean = principal.mean()
@@ -157,7 +158,7 @@ class StaticCovariance:
         known = (sizes > 0) & (self.traces > 0)
         lengths = np.sqrt(sizes[known] / self.traces[known]) if known.any() else np.ones(1)
         # A long step keeps the digits of a linear reading. A nonlinear one needs a short step.
-        step = lengths.max() if sensors.linear else _DIFFERENCE * lengths.min()
+        step = lengths.max() if is_linear(sensors) else _DIFFERENCE * lengths.min()
         block = np.hstack([mean, mean + step * samples[:, setup.groups.part(samples.shape[1])]])
         with together(setup.groups.peers):
             readings = sensors.observe(block, observation.time)

@@ -53,8 +53,10 @@ class LaggedSmoother:
         """Yield the smoothed estimates, in order."""
         waiting: deque[_Waiting] = deque()
         for window in windows:
-            if window.analysis is not None:
-                for earlier in waiting:
+            for earlier in waiting:
+                for mend in window.replacements:  # a new member needs a past that goes with it
+                    earlier.state = replace(earlier.state, levels=mend(earlier.state.levels))
+                if window.analysis is not None:
                     self._correct(earlier, window.analysis)
             waiting.append(_Waiting(window.estimate, window.estimate.kept()))
             if len(waiting) > self.lag:

@@ -16,7 +16,7 @@ Files of earlier releases may lack the other entries::
     @calibration      revision, which counts the releases that have mended a calibration's results;
                       options, the filter's arguments
     @calibration      inconsistent and final_outliers, as in an Iterate
-    used              by time and sensor: the readings that are measured and believed
+    used              by time and sensor: the readings that are neither missing nor rejected
     record/NAME       the times, the data and their errors
     prior             2 by n: the mean and the standard deviation of the prior's members
     hooks             the same of trial members that the user's functions have changed

@@ -35,6 +35,7 @@ from dolfinx_enkf.filters.smoothers.resumable import calibrated, holds_states
 from dolfinx_enkf.filters.smoothers.trial import Trials
 from dolfinx_enkf.levels.segment import Report
 from dolfinx_enkf.observations.observation import Observation
+from dolfinx_enkf.observations.sensors import sensors_at
 from dolfinx_enkf.parallel import Array, Streams
 from dolfinx_enkf.priors.prior import Prior
 from dolfinx_enkf.progress import Progress, choose_style
@@ -216,7 +217,7 @@ def _estimate(cycle: Cycle, state: State, like: Diagnostics) -> Estimate:
 def _at_start(cycle: Cycle, state: State, diagnostics: Diagnostics) -> Estimate:
     """Return an estimate that a forecast can go on from. A steady state is solved for first."""
     if cycle.setup.model.dt == math.inf:
-        sensors = cycle.setup.sensors.standing(state.time)
+        sensors = sensors_at(cycle.setup.sensors, state.time)
         nothing = Observation(state.time, np.full(sensors.size, np.nan), sensors)
         prediction = cycle.prediction.without_noise()
         state = forecast(prediction, cycle.measured(state)[0], nothing, Streams(cycle.seed)).state

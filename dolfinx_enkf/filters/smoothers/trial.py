@@ -15,7 +15,7 @@ from dolfinx_enkf.filters.cycle import Cycle
 from dolfinx_enkf.filters.moments import reading_moments
 from dolfinx_enkf.filters.prediction import Prediction
 from dolfinx_enkf.levels.recovery import replaced
-from dolfinx_enkf.observations.sensors import Sensors, joined
+from dolfinx_enkf.observations.sensors import Sensors, joined, sensors_at
 from dolfinx_enkf.parallel import Array, Indices, Streams
 
 
@@ -31,7 +31,7 @@ class Trial:
         predicted_std: Its standard deviation.
         replaced: How many members failed.
         full_order_steps: The cost, summed over the members.
-        used: Which readings are measured and believed, by time and sensor, once that is decided.
+        used: Which readings are neither missing nor rejected, by time and sensor, if decided.
     """
 
     state: State
@@ -71,7 +71,7 @@ class Trials:
     @functools.cached_property
     def sensors(self) -> list[Sensors]:
         """The sensors as they stand at each time."""
-        return list(map(self.setup.sensors.standing, self.times.tolist()))
+        return [sensors_at(self.setup.sensors, time) for time in self.times.tolist()]
 
     @functools.cached_property
     def std(self) -> Array:
@@ -152,8 +152,8 @@ class Trials:
         rows = zip(self.times.tolist(), self.data, strict=True)
         for forecast in replace(self.cycle, prediction=prediction).free_run(start, rows):
             steps += forecast.report.full_order_steps
-            for level, mask in forecast.report.lost:
-                lost[level] |= mask
+            for one in forecast.report.lost:
+                lost[one.level] |= one.lost
             moments.append(reading_moments(self.setup, forecast.observed))
             measured = functools.partial(_rows, forecast.observation.measured)
             windows.append([level.map(measured) for level in forecast.observed])

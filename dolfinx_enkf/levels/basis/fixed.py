@@ -141,8 +141,7 @@ def _blocks(model: Dynamics, snapshots: Iterable[Any]) -> Iterator[Array]:
             raise ValueError("the snapshots hold NaN or infinite values")
         first = chunk[0] if first is None else first
         varies |= (block != first[:, None]).any(axis=1)
-        # A user's own solver sets its boundary values itself, so the model's offset lacks them.
-        yield block if model.on_mesh and not model.weak_form else model.constrain_changes(block)
+        yield block if model.sets_own_boundary else model.constrain_changes(block)
     if first is None:
         raise ValueError("FixedBasis needs at least one snapshot")
     for part in (part for part in model.parts if part.is_parameter):

@@ -50,8 +50,10 @@ class BasisForecast(Learner):
         super().__init__(state, segment)
         assert state.basis is not None
         self._rule = rule
-        self._training = rule.training(state, segment.setup)
-        self._first = len(state.levels) - self._training.levels  # the first level on the basis
+        self._training = rule.training_for(state, segment.setup)
+        self._first_reduced = (
+            len(state.levels) - self._training.levels
+        )  # the first level on the basis
         self._basis = state.basis
         self._means: Array | None = None
         self._reduced: list[_ReducedLevel] = []
@@ -59,8 +61,8 @@ class BasisForecast(Learner):
         self.is_fixed = not rule.adapts
 
     def inflate(self, principal: FullOrderRun) -> None:
-        """Equation (16). A filter with no full-order level has nothing to learn from."""
-        if self._first:
+        """Learn from the principal members, unless the filter has no full-order level."""
+        if self._first_reduced:
             self.learn(principal, self._training.variance)
 
     def advance(self, principal: FullOrderRun) -> list[Level]:
@@ -68,10 +70,10 @@ class BasisForecast(Learner):
         segment = self.segment
         watch = segment.setup.watch
         levels = list(self.state.levels)
-        if self._first:
+        if self._first_reduced:
             levels[0] = Level(principal.ends[0], levels[0].control)
         self._snapshots = SecondMoments(self._basis.size, segment.setup.groups)
-        for k, (model, own) in enumerate(self._galerkin_models(), self._first):
+        for k, (model, own) in enumerate(self._galerkin_models(), self._first_reduced):
             ensembles: list[tuple[Label, Ensemble]] = [(segment.depth + k, own)]
             if k and (control := levels[k - 1].control) is not None:
                 ensembles.append(
@@ -84,8 +86,10 @@ class BasisForecast(Learner):
             method = segment.method if model.galerkin is None else model.method
             segment.report.add_level(model.frame.size, method)
             if self._rule.adapts:
-                path[:, :, np.concatenate([lost_members(end) for end in ends])] = np.nan
-                counted = path[1:] if k == self._first else path[1:, :, : len(own.members)]
+                path[
+                    :, :, np.concatenate([lost_members(end, segment.setup.model) for end in ends])
+                ] = np.nan
+                counted = path[1:] if k == self._first_reduced else path[1:, :, : len(own.members)]
                 with watch("POD"):
                     self._snapshots.add(counted)
         if self.copies is not None:
@@ -101,6 +105,7 @@ class BasisForecast(Learner):
         return replace(self.state, levels=levels, basis=basis)
 
     def learn(self, run: FullOrderRun, variance: float) -> None:
+        """Equation (16). The check calls this too, with a tighter tolerance."""
         self._reduced = []
         count = run.members * self.segment.steps
         training = replace(self._training, snapshots=count, variance=variance)
@@ -114,7 +119,7 @@ class BasisForecast(Learner):
         if self._means is None:  # the first run is that of the principal members
             self._means = run.means
 
-    def prepared(self) -> bool:
+    def prepare(self) -> bool:
         levels = self.state.levels
         if not self._basis.size and levels[1].principal.columns is None:
             self._learn_present_states([level.principal for level in levels])
@@ -150,7 +155,7 @@ class BasisForecast(Learner):
         training = replace(self._training, snapshots=levels[0].principal.size * segment.steps)
         shortcut = self._rule.takes_shortcut(setup)
         pairs = zip(basis.sizes, self._rule.tolerances(training), strict=True)
-        for k, (size, tolerance) in enumerate(pairs, self._first):
+        for k, (size, tolerance) in enumerate(pairs, self._first_reduced):
             own = self._projected(levels[k].principal, size)
             frame = Frame(setup.model, basis, size, setup.groups, segment.times, segment.offsets)
             model = ReducedForecast(frame, tolerance, shortcut, setup.watch).trained(

@@ -32,7 +32,7 @@ def with_pilot_weights(state: State, segment: Segment, unscaled: np.ndarray) -> 
     setup = segment.setup
     start = state.levels[0].principal
     end = segment.in_full("pilot", start)
-    end = end.with_values(np.where(lost_members(end), start.values, end.values))
+    end = end.with_values(np.where(lost_members(end, setup.model), start.values, end.values))
     before, after = (setup.scales(setup.variances(e), e.mean()) for e in (start, end))
     found = unscaled & (after > 0)
     if not found.any():

@@ -132,7 +132,7 @@ class BasisRule:
         """
         return basis
 
-    def training(self, state: State, setup: Setup) -> Training:
+    def training_for(self, state: State, setup: Setup) -> Training:
         """Return what the methods above may use, for a state that has been measured."""
         assert state.weights is not None
         return Training(

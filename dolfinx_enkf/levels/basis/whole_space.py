@@ -24,7 +24,7 @@ class WholeSpaceForecast(LevelForecast):
         super().__init__(state, segment)
         self._rule = rule
         count = sum(level.principal.size for level in state.levels) * segment.steps
-        self._training = replace(rule.training(state, segment.setup), snapshots=count)
+        self._training = replace(rule.training_for(state, segment.setup), snapshots=count)
         self._basis = self._training.empty_basis()
 
     def advance(self, principal: FullOrderRun) -> list[Level]:
@@ -37,7 +37,7 @@ class WholeSpaceForecast(LevelForecast):
         for offset, (step,) in zip(segment.offsets[1:], principal.steps(), strict=True):
             ends = [step[place] for place in places]
             with segment.setup.watch("POD"):
-                healthy = ~np.concatenate([lost_members(end) for end in ends])
+                healthy = ~np.concatenate([lost_members(end, segment.setup.model) for end in ends])
                 snapshots = np.hstack([end.values for end in ends])[:, healthy] - offset
                 self._basis = self._rule.inflate(self._basis, snapshots, self._training)
                 self._coordinates.append(self._basis.project(snapshots))
