@@ -155,22 +155,30 @@ def settled(case: Case, count: int = 8, repeats: int = 6) -> tuple[float, np.nda
     return timed(case.ours, count, repeats)
 
 
-def race(name: str, case: Case, repeats: int = 6) -> None:
-    """Print a row of the table."""
+def race(name: str, case: Case, rounds: int = 4) -> None:
+    """Print a row of the table. The rivals take turns, so that a busy host slows both alike."""
     first = timed(case.ours, 8, 1)[0]
-    ours, states = settled(case, 8, repeats)
+    timed(case.ours, 8, 1)
+    windows = {key: case.plain(key) for key in PRECONDITIONERS}
     rivals = {}
-    for preconditioner in PRECONDITIONERS:
-        window = case.plain(preconditioner)
+    for key, window in windows.items():
         window(1)
-        rivals[preconditioner], expected = timed(window, 4, 1)
-    change = np.abs(expected - case.members[: len(expected), :4]).max()
-    differ = np.abs(states[:, :4] - expected).max() / change
+        rivals[key] = timed(window, 2, 1)[0]
+    best = min(rivals, key=rivals.get)
+    ours = theirs = 0.0
+    for _ in range(rounds):
+        seconds, states = timed(case.ours, 8, 2)
+        ours += seconds / rounds
+        seconds, expected = timed(windows[best], 8, 1)
+        theirs += seconds / rounds
+    rivals[best] = theirs
+    change = np.abs(expected - case.members[: len(expected)]).max()
+    differ = np.abs(states[:] - expected).max() / change
     plain = ", ".join(f"{key} {1e3 * seconds:.1f}" for key, seconds in rivals.items())
     print(
         f"{name}, {len(states)} unknowns: ours {1e3 * ours:.1f} ms a member and step "
         f"({1e3 * first:.0f} in the first window); plain {plain}; "
-        f"ratio {min(rivals.values()) / ours:.2f}; differ by {differ:.0e} of the change",
+        f"ratio {theirs / ours:.2f}; differ by {differ:.0e} of the change",
         flush=True,
     )
 
@@ -204,11 +212,11 @@ def wide() -> None:
 
 
 PARTS = {
-    "heat": lambda: race("heat", heat(24), 24),  # long enough for the choice to be made again
-    "large": lambda: race("heat", heat(44)),
+    "heat": lambda: race("heat", heat(24), 12),  # long enough for the choice to be made again
+    "large": lambda: race("heat", heat(44), 3),
     "narrow": narrow,
     "wide": wide,
-    "elastic": lambda: race("elasticity", elastic(20), 3),
+    "elastic": lambda: race("elasticity", elastic(20), 2),
     "growth": growth,
 }
 

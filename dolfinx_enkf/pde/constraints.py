@@ -13,6 +13,7 @@ from dolfinx_enkf.parallel import Array, total
 from dolfinx_enkf.pde.forms.dependence import equations
 from dolfinx_enkf.pde.forms.terms import derivative
 from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.kernels.entries import Entries
 from dolfinx_enkf.pde.problem import Problem
 from dolfinx_enkf.pde.solvers.nonlinear import BlockSolver
 from dolfinx_enkf.pde.solvers.options import Options
@@ -28,6 +29,9 @@ class _Equations:
 
     residual: Callable[..., Array]
     jacobian: Callable[..., sparse.csr_array]
+
+    def jacobians(self, entries: Entries, x: Array, data: Sequence[Array], count: int) -> Array:
+        return entries.of_each(lambda k: self.jacobian(x[:, k], [a[:, k] for a in data]), count)
 
 
 class Constraints:
@@ -210,8 +214,15 @@ class Constraints:
             out[self._multiplier] = at_rest(x, data[1:], count)[self._multiplier]
             return out
 
+        def jacobian(x: Array, data: Sequence[Array]) -> sparse.csr_array:
+            if self._problem.structure.linear_constraints:
+                return matrix
+            own = self._residual.jacobian(self._still(x, data[1:]), 1.0, 0.0)
+            rows, every = self._multiplier, np.ones(len(x))
+            return blocks.scaled(matrix, ~rows, every) + blocks.scaled(own, rows, every)
+
         kind = "saddle" if self._plain_mass is None else "projection"
-        system = _Equations(residual, lambda *_: matrix)
+        system = _Equations(residual, jacobian)
         self._solve(kind, system, u, [u.copy(), *parameters], count)
         u[self._multiplier] = 0.0
 

@@ -67,7 +67,7 @@ def test_lu_of_a_badly_scaled_matrix(rough, tolerance, rows, columns, seed, comp
     x = rng.standard_normal((rows, columns)) * free[:, None]
     rhs = np.where(free[:, None], matrix @ x, np.nan)
     with kernels(compiled, "solve", *["multiply"] * rough):
-        solution = BlockLU(blocks.compact(matrix), free, rough=rough).solve(blocks.padded(rhs))
+        solution = BlockLU(blocks.compact(matrix), free, rough=rough)(blocks.padded(rhs))
     np.testing.assert_allclose(solution[:, :columns], x, atol=tolerance)
 
 

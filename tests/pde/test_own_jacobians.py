@@ -11,6 +11,7 @@ from scipy import sparse
 
 import dolfinx_enkf as da
 from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.kernels.entries import Entries
 from dolfinx_enkf.pde.solvers.own import OwnLU, Pattern
 
 
@@ -25,13 +26,12 @@ def test_the_factors_solve_each_members_saddle_point_system(seed, single):
     fixed = sparse.block_array([[None, B.T], [B, None]]) @ units
     free, factors = np.arange(38) != 20, np.exp(rng.standard_normal(16))
     fields = np.repeat([0, 1], [30, 8]).astype(np.int32)
-    pattern = Pattern(blocks.compact(varying + fixed), free, fields)
+    matrix = blocks.scaled(blocks.compact(varying + fixed), free, free)
+    pattern, entries = Pattern(matrix, free, fields, None), Entries(matrix)
+    values = entries.of_each(lambda k: sparse.csr_array(factors[k] * varying + fixed), 16)
     x = blocks.padded(rng.standard_normal((38, 16)) * free[:, None] / units.diagonal()[:, None])
-
-    def residual(x):
-        return blocks.padded(varying @ x * factors + fixed @ x)
-
-    solved = OwnLU(pattern, pattern.jacobians(residual, x, single=single))(residual(x))
+    right = blocks.padded(varying @ x * factors + fixed @ x)
+    solved = OwnLU(pattern, lambda part: values[:, part], 16, single)(right)
     np.testing.assert_allclose(units @ solved, units @ x, atol=1e-2 if single else 1e-7)
 
 

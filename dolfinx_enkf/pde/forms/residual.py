@@ -3,7 +3,7 @@
 import functools
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, Protocol
 
 from mpi4py import MPI
@@ -18,6 +18,7 @@ from dolfinx_enkf.pde.forms.dependence import equations
 from dolfinx_enkf.pde.forms.terms import Terms, derivative, split_form
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.kernels.assembly import BlockForm, LaneForm, PlainForm, assemble_vector
+from dolfinx_enkf.pde.kernels.entries import Entries
 from dolfinx_enkf.pde.kernels.jit import NoFastPath, compile_form
 from dolfinx_enkf.pde.solvers.linear import MatrixAssembler, local_size
 from dolfinx_enkf.pde.stepping.schemes import Scheme
@@ -183,6 +184,28 @@ class Residual:
         self._factors.value = np.pad(factors, (0, self.implicit - len(factors)))
         return self._jacobian()
 
+    def add_nonlinear_jacobians(
+        self, entries: Entries, inputs: Sequence[Array], factors: Array, out: Array, count: int
+    ) -> None:
+        """Add some entries of each member's :meth:`nonlinear_jacobian`, for padded blocks."""
+        if self._jacobian is None:
+            return
+        if self.slow_because is None and (form := self._lane_jacobian) is not None:
+            self._factors.value = factors
+            entries.derived("form", form, lambda: form.into(entries)).add(inputs, out, count)
+        else:
+            out += entries.of_each(
+                lambda member: self.nonlinear_jacobian([x[:, member] for x in inputs], *factors),
+                count,
+            )
+
+    @functools.cached_property
+    def _lane_jacobian(self) -> LaneForm | None:
+        """The kernels for members' own Jacobians, which most runs never need."""
+        with suppress(NoFastPath):
+            return LaneForm.compile(self._derivative, self.inputs, self.plain_nonlinear)
+        return None
+
     def linearise_at(self, inputs: Sequence[Array]) -> None:
         """Set the point at which :attr:`tangent` is evaluated."""
         for function, values in zip(self.inputs, inputs, strict=True):
@@ -246,7 +269,9 @@ class Residual:
         self.nonlinear_fields = list(equations(self._rest, ()))
         self._factors = factors = fem.Constant(self.space.mesh, np.ones(self.implicit))
         implicit = enumerate(slots[: self.implicit])
-        jacobian = derivative(self._rest, [(x, trial, factors[k]) for k, x in implicit])
+        self._derivative = jacobian = derivative(
+            self._rest, [(x, trial, factors[k]) for k, x in implicit]
+        )
         if jacobian is not None:
             self._jacobian = MatrixAssembler(compile_form(jacobian))
         self.nonlinear = self._plain = PlainForm(self._rest, self.inputs)

@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx_enkf.parallel import Array, Indices
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.kernels.codegen import SIDES, generate
+from dolfinx_enkf.pde.kernels.entries import Entries
 from dolfinx_enkf.pde.kernels.jit import NoFastPath, compile_form, compile_library
 from dolfinx_enkf.pde.solvers.linear import cell_dofs, local_size
 
@@ -168,6 +169,14 @@ class LaneForm:
             some = whole.take(chosen[mine] - start)
             entities.append(dataclasses.replace(some, weights=weights[mine]))
             start += len(whole.weights)
+        return LaneForm(self._kernels, entities, self._sources, self._constants)
+
+    def into(self, entries: Entries) -> "LaneForm":
+        """Return a bilinear form as one that adds to a block with a row for each entry."""
+        entities = []
+        for e in self._entities:
+            places = entries.places(e.outputs[:, :, None], e.outputs[:, None, :])
+            entities.append(dataclasses.replace(e, outputs=places))
         return LaneForm(self._kernels, entities, self._sources, self._constants)
 
     def rows_read(self, slot: int) -> Indices:

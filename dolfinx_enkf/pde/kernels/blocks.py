@@ -37,9 +37,9 @@ def _compiled() -> tuple[ctypes.CDLL | None, str | None]:
         return None, str(reason)
 
 
-def call(function: Any, *arguments: Any) -> None:
+def call(function: Any, *arguments: Any) -> Any:
     """Call a compiled function with 64-bit integers, arrays and null pointers."""
-    function(
+    return function(
         *(
             ctypes.c_int64(a)
             if isinstance(a, int)

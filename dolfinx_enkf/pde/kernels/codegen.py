@@ -1,9 +1,10 @@
-"""Turn a linear form into C++ that assembles it for several members at a time.
+"""Turn a linear or bilinear form into C++ that assembles it for several members at a time.
 
 FFCx lowers the form as it would for DOLFINx. Only the types differ: what depends on a coefficient
 is a SIMD vector across members, and the geometry stays scalar.
 """
 
+import math
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from ffcx.ir.representation import compute_ir
 from dolfinx_enkf.pde.kernels.jit import NoFastPath
 
 SIDES = {"cell": 1, "exterior_facet": 1, "interior_facet": 2}
+_MOST_OUTPUTS = 2**15
 
 _KERNEL = """
 extern "C" void {name}(int64_t entities, int64_t m, const int *inputs, const int *outputs,
@@ -92,6 +94,9 @@ def generate(form: ufl.Form, varying: Collection[Any]) -> Generated:
         kind = integral.expression.integral_type
         if kind not in SIDES or (kind != "cell" and len(shapes) > 1):
             raise NoFastPath(f"it has {kind} integrals of a kind that the kernels do not cover")
+        outputs = math.prod(SIDES[kind] * one.ufl_element().dim for one in form.arguments())
+        if outputs > _MOST_OUTPUTS:
+            raise NoFastPath("its element matrices are too large for the stack")
         gather = []
         end = 0
         for k, coefficient in enumerate(coefficients):
@@ -112,7 +117,7 @@ def generate(form: ufl.Form, varying: Collection[Any]) -> Generated:
             source += _KERNEL.format(
                 name=name,
                 inputs=end,
-                outputs=SIDES[kind] * form.arguments()[0].ufl_element().dim,
+                outputs=outputs,
                 sides=SIDES[kind],
                 coordinates=3 * nodes * SIDES[kind],
                 gather="\n      ".join(gather),

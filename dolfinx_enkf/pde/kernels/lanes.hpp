@@ -1,7 +1,10 @@
-// Arithmetic on several members at once. Generated kernels and sparse.cpp start with this file.
+// Arithmetic on several members at once. All kernels start with this file.
 #include <math.h>
 #include <stdint.h>
 #include <string.h>
+#ifdef __SSE__
+#include <xmmintrin.h>
+#endif
 
 // As many as a register holds, since compilers split a wider vector badly. Blocks are padded to
 // a multiple of eight members, which suits every width.
@@ -27,6 +30,15 @@ double cos(double) noexcept SIMD;
 double pow(double, double) noexcept SIMD;
 }
 #endif
+
+// Flushes denormals, which decaying solutions and factors are full of, while it lives.
+struct NoDenormals {
+#ifdef __SSE__
+  const unsigned mode = _mm_getcsr();
+  NoDenormals() { _mm_setcsr(mode | 0x8040); }
+  ~NoDenormals() { _mm_setcsr(mode); }
+#endif
+};
 
 static inline lanes spread(lanes x) { return x; }
 static inline lanes spread(double x) { return x - lanes{}; }

@@ -1,7 +1,4 @@
 // Sparse kernels on blocks: row-major arrays with a column per member.
-#ifdef __SSE__
-#include <xmmintrin.h>
-#endif
 
 // y = y0 + A x for W vectors of type V, starting at the given pointers.
 template <class V, int W>
@@ -79,15 +76,6 @@ extern "C" void combine_columns(int64_t n, int64_t m, int64_t terms, const doubl
     }
 }
 
-// Flushes denormals, which decaying solutions and factors are full of, while it lives.
-struct NoDenormals {
-#ifdef __SSE__
-  const unsigned mode = _mm_getcsr();
-  NoDenormals() { _mm_setcsr(mode | 0x8040); }
-  ~NoDenormals() { _mm_setcsr(mode); }
-#endif
-};
-
 // Strictly lower and upper factors with unit diagonals: A = L D U, permuted and scaled.
 struct Factors {
   const int *source, *target, *l_rows, *l_columns, *u_rows, *u_columns;
@@ -155,14 +143,16 @@ extern "C" void solve(int64_t n, int64_t m, int64_t single, const Factors *f, co
   }
 }
 
-// Give each column of a symmetric pattern a colour that no column with a common row has.
-extern "C" void colour(int64_t n, const int *rows, const int *columns, int *colours, int *taken) {
-  for (int j = 0; j < n; ++j) {
-    for (int k = rows[j]; k < rows[j + 1]; ++k)
-      for (int l = rows[columns[k]]; l < rows[columns[k] + 1] && columns[l] < j; ++l)
-        taken[colours[columns[l]]] = j + 1;
-    for (colours[j] = 0; taken[colours[j]] == j + 1;) ++colours[j];
-  }
+// Count the entries below the diagonal in each column of a symmetric pattern's Cholesky factor, by
+// walking the elimination tree. The three last arrays start as zeros.
+extern "C" void count_fill(int64_t n, const int *rows, const int *columns, int *parents, int *seen,
+                           int *counts) {
+  for (int i = 0; i < n; ++i)
+    for (int k = rows[i]; k < rows[i + 1]; ++k)
+      for (int j = columns[k]; j < i && seen[j] != i; j = parents[j]) {
+        seen[j] = i, ++counts[j];
+        if (!parents[j]) parents[j] = i;
+      }
 }
 
 // The factors of each member's own matrix share one pattern of 2 n sorted rows, in the order in
@@ -238,26 +228,6 @@ static void solve_as(int64_t n, int64_t m, const Pattern p, const Eight<T> *valu
       for (int c = 0; c < 8; ++c) x[i * m + j + c] = scale ? scale * from[c] : 0.0;
     }
   }
-}
-
-// Entries of the matrices, each a row's change times a column's scale, and their places.
-struct Slopes { const int *rows, *columns, *places; };
-template <class T>
-static void slopes_as(int64_t count, int64_t m, int64_t entries, const Slopes s,
-                      const double *changes, const double *scales, T *values) {
-  for (int64_t k = 0; k < count; ++k) {
-    const double *change = changes + s.rows[k] * m, *scale = scales + s.columns[k] * m;
-    T *to = values + 8 * int64_t(s.places[k]);
-    for (int64_t j = 0; j < m; j += 8)
-      for (int c = 0; c < 8; ++c) to[j * entries + c] = T(change[j + c] * scale[j + c]);
-  }
-}
-
-extern "C" void slopes_own(int64_t count, int64_t m, int64_t entries, int64_t single,
-                           const Slopes *s, const double *changes, const double *scales,
-                           void *values) {
-  if (single) slopes_as(count, m, entries, *s, changes, scales, (float *)values);
-  else slopes_as(count, m, entries, *s, changes, scales, (double *)values);
 }
 
 // Both values and work are aligned to 64 bytes.

@@ -17,8 +17,9 @@ from dolfinx_enkf.errors import ConvergenceError
 from dolfinx_enkf.parallel import Array, Halo, Indices
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.solvers.balance import Balanced
-from dolfinx_enkf.pde.solvers.gathered import MOST_ENTRIES, GatheredLU
+from dolfinx_enkf.pde.solvers.gathered import MOST_ENTRIES, MOST_FOR_MULTIGRID, Gathered
 from dolfinx_enkf.pde.solvers.lu import BlockLU
+from dolfinx_enkf.pde.solvers.method import Method
 from dolfinx_enkf.pde.solvers.options import Options
 
 _LASTING: list[MPI.Intracomm] = []
@@ -102,8 +103,8 @@ def with_fixed_rows(matrix: sparse.csr_array, halo: Halo, free: np.ndarray) -> s
 class BlockSolve:
     """Solves with one matrix for a block of right-hand sides.
 
-    Unless ``options`` choose a linear solver, or the matrix is large and spread over ranks, this
-    is :class:`BlockLU`. Otherwise it is a PETSc KSP, with one preconditioner for all the members.
+    A :class:`Method` chooses the solver, unless ``options`` do, or the matrix is spread over ranks
+    and too large to gather. Then it is a PETSc KSP, with one preconditioner for all the members.
 
     Args:
         matrix: A local matrix.
@@ -112,10 +113,13 @@ class BlockSolve:
         options: PETSc options.
         rough: Whether an approximate inverse is enough.
         fields: The field of each row. The unknowns of one field share a unit.
-        order: The :attr:`order` of an earlier matrix with about the same pattern.
+        refined: Whether the caller iterates on the residual, so that multigrid may stop early.
+        method: That of earlier matrices with about the same pattern.
 
     Attributes:
-        order: The order of elimination, if we chose it.
+        work: The whole matrix's rows and entries, and the cost of a member's solve, if our
+            kernels solve.
+        single: Whether factors in single precision have proved to be enough.
         cost: About how many solves for eight members the set-up is worth.
         keeps_input: Whether a solve leaves its right-hand sides as they are.
 
@@ -132,21 +136,21 @@ class BlockSolve:
         *,
         rough: bool = False,
         fields: Indices | None = None,
-        order: Indices | None = None,
+        refined: bool = False,
+        method: Method | None = None,
     ) -> None:
         self._halo = halo
         self._free = free[: halo.owned, None]
         self._options = options = options or Options()
-        self._lu: BlockLU | GatheredLU | None = None
+        self._solver: Any = None
         self.rough = rough
+        self.single = False
         self.keeps_input = halo.comm.size == 1
-        if halo.comm.size == 1 and not options.linear:
-            self._lu = BlockLU(matrix, free, rough=rough, fields=fields, order=order)
-        elif not options.linear and halo.comm.allreduce(matrix.nnz) <= MOST_ENTRIES:
-            self._lu = GatheredLU(matrix, halo, free, rough=rough, fields=fields, order=order)
-        self.order = None if self._lu is None else self._lu.order
-        if self._lu is not None:
-            self.cost = self._lu.fill
+        self.work: tuple[int, int, float] | None = None
+        entries = 0 if halo.comm.size == 1 else halo.comm.allreduce(matrix.nnz)
+        if not options.linear and entries <= MOST_FOR_MULTIGRID:
+            self._choose(matrix, free, fields, method or Method(), refined, entries)
+        if self._solver is not None:
             return
         PETSc.garbage_cleanup(halo.comm)  # earlier solvers hold factors and communicators
         self.cost = 30.0
@@ -164,33 +168,66 @@ class BlockSolve:
         if halo.comm.allreduce(self._ksp.getPC().getFailedReason() != 0):
             raise np.linalg.LinAlgError("PETSc could not set up the preconditioner")
 
-    @property
-    def single(self) -> bool:
-        """Whether single precision has proved to be enough, on one rank."""
-        return isinstance(self._lu, BlockLU) and self._lu.single
+    def _choose(
+        self,
+        matrix: sparse.csr_array,
+        free: np.ndarray,
+        fields: Indices | None,
+        method: Method,
+        refined: bool,
+        entries: int,
+    ) -> None:
+        """Set up one of our solvers if any suits, given the entries that have to be gathered."""
+        comm = self._halo.comm
+        matrix = blocks.scaled(matrix, free, free)
+        matrix.sort_indices()
+        fields = np.zeros(len(free), dtype=np.int32) if fields is None else fields
+        self._gathered = gathered = Gathered(matrix, self._halo, free, fields)
+        whole, lu = gathered.whole, entries <= MOST_ENTRIES
+        found = gathered.agreed(
+            lambda: method.shared(*whole, rough=self.rough, refined=refined, lu=lu)
+        )
+        if comm.allreduce(found is None):
+            return
+        assert found is not None
+        self._solver = found[0]
+        factors = isinstance(self._solver, BlockLU)
+        self.rough &= bool(comm.allreduce(factors))
+        self.single = not comm.allreduce(not (factors and self._solver.single))
+        solve, self.cost = comm.bcast(found[1:])
+        if not comm.allreduce(blocks.kernels() is None) and whole[1].any():
+            self.work = len(whole[1]), whole[0].nnz, solve
+        del gathered.whole  # each copy of a large matrix counts
 
     @property
     def description(self) -> str:
         """What solves, in a few words."""
-        if self._lu is not None:
-            return f"SuperLU's factors, with {self._lu.fill:.0f} entries in a row"
+        if self._solver is not None:
+            return str(self._solver.description)
         return f"KSP {self._ksp.getType()} with PC {self._ksp.getPC().getType()}"
 
-    def __call__(self, block: Array, out: Array | None = None, count: int | None = None) -> Array:
+    def __call__(
+        self,
+        block: Array,
+        out: Array | None = None,
+        count: int | None = None,
+        enough: Array | None = None,
+    ) -> Array:
         """Return the solutions, with their ghosts. A solve that fails gives NaN.
 
         Args:
             block: Local contributions to the right-hand sides, padded. They are overwritten.
             out: Where to put the solutions.
             count: How many columns are not padding.
+            enough: By field and member, the norm of an error that the caller would not notice.
         """
-        if self._lu is not None:
-            return self._lu.solve(block, out)
         halo = self._halo
         count = block.shape[1] if count is None else count
         out = blocks.empty(*block.shape) if out is None else out
         if not count:  # a group's share can be empty, which MUMPS refuses
             return out
+        if self._solver is not None:
+            return self._gathered.solve(self._solver, block, out, count, enough)
         rhs = np.where(self._free, halo.reverse(block)[: halo.owned, :count], 0.0)
         broken = np.asarray(halo.comm.allreduce(1 * ~np.isfinite(rhs).all(axis=0))) > 0
         rhs[:, broken] = 0.0

@@ -24,10 +24,9 @@ class BlockLU:
         free: The rows and columns to solve for. The solution is zero elsewhere.
         rough: Use single precision and drop small entries, where a trial solve allows it.
         fields: The field of each row, by default one for all. Its unknowns share a unit.
-        order: The :attr:`order` of an earlier matrix with about the same pattern.
+        order: The order of elimination, by default a nested dissection.
 
     Attributes:
-        order: The order of elimination.
         single: Whether the factors are in single precision.
         fill: Entries per row of the exact factors, a measure of what factorising costs.
 
@@ -48,8 +47,8 @@ class BlockLU:
         factors = Factors(matrix, free, order, fields)
         self._rows = factors.rows
         self._columns = factors.columns
-        self.order = factors.order
         self.fill = factors.lu.nnz / len(free)
+        self.description = f"SuperLU's factors, with {self.fill:.0f} entries in a row"
         self.single = False
         self._library = blocks.kernels()
         if self._library is None:
@@ -76,13 +75,13 @@ class BlockLU:
             image = blocks.multiply(matrix, trial * units)
             for tolerance in _DROP_TOLERANCES:
                 self._pack(_rounded(lower, tolerance), _rounded(upper, tolerance))
-                errors = np.linalg.norm(self.solve(image) / units - trial, axis=0)
+                errors = np.linalg.norm(self(image) / units - trial, axis=0)
                 if (errors <= _ROUGH_ERROR * np.linalg.norm(trial, axis=0)).all():
                     return
                 self._arrays.clear()
         self._pack(lower, upper)
 
-    def solve(self, block: Array, out: Array | None = None) -> Array:
+    def __call__(self, block: Array, out: Array | None = None, *_: object) -> Array:
         """Return the solutions for a padded block of right-hand sides."""
         out = blocks.empty(*block.shape) if out is None else out
         if self._library is None:
@@ -114,7 +113,7 @@ class Factors:
     Args:
         matrix: The matrix.
         free: The rows and columns that count.
-        order: From an earlier matrix with about the same pattern, to save finding one.
+        order: The order of elimination, by default a nested dissection.
         fields: The field of each row, by default one for all.
 
     Attributes:
@@ -136,7 +135,9 @@ class Factors:
             raise np.linalg.LinAlgError("the matrix holds NaN or infinite entries")
         self.rows, self.columns = _equilibrate(matrix, free, fields)
         system = blocks.scaled(matrix, self.rows, self.columns) + sparse.diags_array(1.0 - free)
-        self.order = order = _dissection(system) if order is None else order
+        self.order = order = (
+            dissection(blocks.compact(abs(system) + abs(system.T))) if order is None else order
+        )
         try:
             self.lu = splu(
                 sparse.csc_array(system[order])[:, order],
@@ -166,13 +167,12 @@ def _rounded(factor: sparse.csr_array, drop: float) -> sparse.csr_array:
     return sparse.csr_array(arrays, shape=factor.shape)
 
 
-def _dissection(matrix: sparse.csr_array) -> Indices:
-    """Return a nested dissection.
+def dissection(graph: sparse.csr_array) -> Indices:
+    """Return a nested dissection of a symmetric pattern.
 
     Beside SuperLU's minimum degree it saves a third of the fill in three dimensions, and two thirds
     on a saddle point, whose pivots stay within the separators.
     """
-    graph = sparse.csr_array(abs(matrix) + abs(matrix.T) + sparse.eye_array(matrix.shape[0]))
     graph.sort_indices()
     csr = graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType), graph.data
     operator = PETSc.Mat().createAIJ(graph.shape, csr=csr, comm=MPI.COMM_SELF)

@@ -120,7 +120,7 @@ class Newton:
             if (inverse := unknowns.inverse(matrix, self._options)) is None:
                 break
             update = inverse(system.residual(x, data, 1), None, 1)
-            noise = functools.partial(unknowns.round_off, system, inverse, 1, x, data, update)
+            noise = functools.partial(unknowns.round_off, system, inverse, 1, x, data)
             progress.record(unknowns.norms(update), noise)
             done = progress.converged[0] or progress.broken[0]
             share = 1.0

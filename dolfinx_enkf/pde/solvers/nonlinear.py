@@ -11,12 +11,12 @@ from scipy import sparse
 
 from dolfinx_enkf.parallel import Array, total, uninterrupted
 from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.kernels.entries import Entries
 from dolfinx_enkf.pde.solvers.anderson import Anderson
 from dolfinx_enkf.pde.solvers.choice import Choice, Kept
 from dolfinx_enkf.pde.solvers.linear import BlockSolve
 from dolfinx_enkf.pde.solvers.newton import Newton
 from dolfinx_enkf.pde.solvers.options import Options
-from dolfinx_enkf.pde.solvers.own import OwnLU, Pattern
 from dolfinx_enkf.pde.solvers.progress import SLOW_RATE, Progress
 from dolfinx_enkf.pde.solvers.shared import BlockSNES, SharedJacobian
 from dolfinx_enkf.pde.solvers.system import DISPARATE, Inverse, System, Unknowns, released
@@ -24,12 +24,11 @@ from dolfinx_enkf.pde.solvers.system import DISPARATE, Inverse, System, Unknowns
 _TOLERANCES = {"snes_stol": 1e-11, "snes_rtol": 1e-11, "snes_atol": 1e-50, "snes_max_it": 30}
 _SHARED_OPTIONS = (*_TOLERANCES, "snes_monitor", "snes_converged_reason", "snes_view")
 _FIRST_RATE = 1e-2  # assumed of a fresh Jacobian, whose first contraction flatters it
+_OWN_RATE = 0.1  # the same of members' own
 _REFRESH_SHARE = 0.2  # of a slow solve's iterations, that may go towards a fresh Jacobian
 _OUTLIER = 30.0  # a member this many times the median size has no say in the shared Jacobian
 _PROBE = 1e-4  # relative change of state with which the shared Jacobian is checked
 _LEAST_RESPONSE = 1e-2  # the share of that change that an update must undo
-_OWN_RATE = 0.1  # the same of members' own, whose rates are not remembered from step to step
-_STALE = 5  # iterations beyond which members' own factors are made again
 _LARGE = 2**21  # entries of a block whose memory matters more than the making of a solver
 
 
@@ -44,6 +43,10 @@ class _Block(NamedTuple):
 
     def residual(self, x: Array) -> Array:
         return self.system.residual(x, self.data, self.members)
+
+    def jacobians(self, entries: Entries, members: slice) -> Array:
+        x, *data = (blocks.in_lanes(array[:, members]) for array in (self.x, *self.data))
+        return self.system.jacobians(entries, x, data, members.stop - members.start)
 
     def restart(self, failed: np.ndarray) -> None:
         if failed.any():
@@ -80,8 +83,7 @@ class BlockSolver:
         self.newton = self._alone.snes
         self._block_solvers: dict[int, BlockSNES] = {}
         self._shared = SharedJacobian()
-        alone = self._halo.comm.size == 1 and not options.linear
-        self._choice = Choice(unknowns, possible=alone)
+        self._choice = Choice(unknowns)
         self._matrix: sparse.csr_array | None = None
         self._rate = _FIRST_RATE
         self._best_rate = math.nan
@@ -133,10 +135,10 @@ class BlockSolver:
     def _solve(self, block: _Block, warm: bool, kept: Kept) -> np.ndarray:
         system, x, data, count, start = block
         self.strained = False
-        if (pattern := self._choice.own(x.shape[1])) is not None:
-            failed = self._with_own(block, pattern, kept, warm)
+        if self._choice.own(x.shape[1]):
+            failed = self._with_own(block, kept, warm)
         else:
-            failed = self._with_shared(block, warm)
+            failed = self._with_shared(block, kept, warm)
         self.strained |= bool(failed[:count].any())
         for column in np.flatnonzero(failed[:count]):
             x[:, column] = start()[:, column]
@@ -150,46 +152,58 @@ class BlockSolver:
         """See :meth:`Unknowns.why_unsolvable`."""
         return self.unknowns.why_unsolvable(system, x, data)
 
-    def _with_shared(self, block: _Block, warm: bool) -> np.ndarray:
+    def _with_shared(self, block: _Block, kept: Kept, warm: bool) -> np.ndarray:
         """Iterate with the shared Jacobian, and with a fresh one if need be."""
         count = block.members
         failed = np.ones(block.x.shape[1], dtype=bool)
+        beaten = False
+
+        def is_beaten(iterations: int, failures: int = 0) -> bool:
+            nonlocal beaten
+            assert self._matrix is not None and inverse is not None
+            figures = len(failed), iterations, failures
+            beaten = beaten or self._choice.beats(self._matrix, inverse, *figures)
+            return beaten
+
         if (inverse := self._inverse) is not None and self._waste <= inverse.cost:
-            failed, progress = self._iterate(block, inverse, warm, self._rate)
+            failed, progress = self._iterate(block, inverse, warm, self._rate, is_beaten)
             self._account(progress, len(failed))
             block.restart(failed)
-        if failed[:count].any():
+        if failed[:count].any() and not beaten:
             self._factorise(block.system, block.x, block.data, count)
             if (inverse := self._inverse) is None:
                 return failed
-            failed, progress = self._iterate(block, inverse, False, self._rate)
+            failed, progress = self._iterate(block, inverse, False, self._rate, is_beaten)
             self._account(progress, len(failed))
-        figures = len(failed), progress.iterations, int(failed[:count].sum())
-        assert self._matrix is not None and inverse is not None
-        pattern = self._choice.after_shared(self._matrix, inverse.cost, *figures)
-        if pattern is not None and failed[:count].any():
+        if is_beaten(progress.iterations, int(failed[:count].sum())) and failed[:count].any():
             self.strained = True
             block.restart(failed)
-            return self._with_own(block, pattern, Kept(), False)
+            kept.jacobians = None
+            return self._with_own(block, kept, False)
         return failed
 
-    def _with_own(self, block: _Block, pattern: Pattern, kept: Kept, warm: bool) -> np.ndarray:
+    def _with_own(self, block: _Block, kept: Kept, warm: bool) -> np.ndarray:
         """Iterate with each member's own Jacobian, and with fresh ones if need be."""
         count = block.members
-        if (factors := kept.factors) is not None:
-            failed, progress = self._iterate(block, factors, warm, _OWN_RATE)
-            if progress.iterations > _STALE:
-                kept.factors = None
+        if (jacobians := kept.jacobians) is not None:
+            failed, progress = self._iterate(block, jacobians, warm, kept.rate)
+            kept.review(progress)
             if not failed[:count].any():
                 return failed
             block.restart(failed)
-        kept.factors = factors = None  # frees them first
+        kept.jacobians = jacobians = None  # frees them first
         with np.errstate(all="ignore"):
             single = self._inverse is not None and self._inverse.single
             single &= _fits_single_precision(self._norms(block.x))
-            factors = OwnLU(pattern, pattern.jacobians(block.residual, block.x, single=single))
-        self._choice.keep(factors, kept)
-        failed, _ = self._iterate(block, factors, False, _OWN_RATE)
+            entries = functools.partial(block.jacobians, self._choice.entries)
+            try:
+                jacobians = self._choice.jacobians(entries, count, kept, single=single)
+            except np.linalg.LinAlgError:
+                self._choice.give_up()
+                return np.ones(block.x.shape[1], dtype=bool)
+        kept.rate = _OWN_RATE
+        failed, progress = self._iterate(block, jacobians, False, kept.rate)
+        kept.review(progress)
         if 2 * failed[:count].sum() > count:
             self._choice.give_up()
         return failed
@@ -227,9 +241,14 @@ class BlockSolver:
         return np.asarray((response + noise >= _LEAST_RESPONSE * self._norms(error)).all(axis=0))
 
     def _iterate(
-        self, members: _Block, inverse: Inverse, warm: bool, rate: float
+        self,
+        members: _Block,
+        inverse: Inverse,
+        warm: bool,
+        rate: float,
+        is_beaten: Callable[[int], bool] = lambda _: False,
     ) -> tuple[np.ndarray, Progress]:
-        """Return which members failed, and how the iteration went."""
+        """Return which members failed, and how the iteration went, until it is beaten."""
         system, x, data, count, _ = members
         block = self._block_solver(x.shape[1])
         snes = block.snes
@@ -242,12 +261,13 @@ class BlockSolver:
         def evaluate(_: PETSc.SNES, vector: PETSc.Vec, result: PETSc.Vec) -> None:
             nonlocal anderson
             state = vector.array_r.reshape(x.shape)
+            self._shared.enough = progress.unnoticed
             block.precondition(system.residual(state, data, count), result, count)
             with result as values:
                 out = values.reshape(x.shape)
                 settled = progress.converged.copy()
                 noise = functools.partial(self.unknowns.round_off, system, inverse, count)
-                progress.record(self._norms(out), lambda: noise(state, data, out))
+                progress.record(self._norms(out), lambda: noise(state, data))
                 if progress.broken.any():
                     out[:, progress.broken] = 0.0
                 if anderson is None and progress.slow:
@@ -258,7 +278,7 @@ class BlockSolver:
                     np.copyto(out, anderson(state, out), where=active)
 
         def test(*_: Any) -> int:
-            done = (progress.converged | progress.broken).all()
+            done = (progress.converged | progress.broken).all() or is_beaten(progress.iterations)
             reasons = PETSc.SNES.ConvergedReason
             return int(reasons.CONVERGED_SNORM_RELATIVE if done else reasons.CONVERGED_ITERATING)
 
@@ -294,7 +314,7 @@ class BlockSolver:
     def _account(self, progress: Progress, columns: int) -> None:
         """Add up the iterations that a fresh Jacobian would have saved."""
         if progress.iterations > 1:
-            self._rate = min(max(progress.rate, 1e-7), 0.9)
+            self._rate = progress.next_rate(self._rate)
             self._best_rate = np.fmin(self._best_rate, self._rate)
             avoidable = 1 - math.log(self._rate) / math.log(self._best_rate)
             # The members may have drawn together since, which no rate so far can show.

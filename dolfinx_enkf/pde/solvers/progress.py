@@ -13,6 +13,7 @@ _NOISE = 1e-9  # an update that stagnates below this share of its field is round
 _SCATTER = 10.0  # an update up to this many times a sample of the round-off is round-off too
 _RESAMPLE = 1e3  # an update this many times an earlier sample is not worth a new one
 _LATE_SCALE = 1e-5  # share of the state up to which a later update may raise a field's scale
+_UNNOTICED = 0.1  # the share of an error that a linear solve may add to it
 _DIVERGED = 1e8  # growth of an update at which a member leaves the shared iteration
 
 
@@ -58,6 +59,19 @@ class Progress:
     def noise(self) -> Array:
         """By field and member, the size up to which an update is round-off, as far as is known."""
         return _SCATTER * self._round_off
+
+    @property
+    def unnoticed(self) -> Array:
+        """By field and member, an error in the next update that would not slow the iteration.
+
+        It is a share of the tolerance, or of the update that is expected after the next.
+        """
+        expected = min(self.rate, SLOW_RATE) ** 2 * self._last
+        return _UNNOTICED * np.fmax(self._stol * self._scales, expected)
+
+    def next_rate(self, assumed: float) -> float:
+        """Return the best contraction that the next solve with this Jacobian may assume."""
+        return min(max(self.rate, 1e-7), _STALLED) if self.iterations > 1 else assumed
 
     def record(self, norms: Array, round_off: Callable[[], Array]) -> None:
         """Take the norms of an update, by field and member.

@@ -25,12 +25,14 @@ class SharedJacobian:
         in_use: What the next iteration applies: that, or the members' own factors.
         shape: That of the next block.
         count: How many of its columns are not padding.
+        enough: By field and member, the norm of an error that the iteration would not notice.
     """
 
     def __init__(self) -> None:
         self.inverse: BlockSolve | None = None
         self.in_use: Inverse | None = None
         self.count = 0
+        self.enough: Array | None = None
         self.shape = 0, 0
         self._make: Callable[[], BlockSolve | None] | None = None
         self._failure: BaseException | None = None
@@ -59,7 +61,7 @@ class SharedJacobian:
         assert self.in_use is not None
         right = residual.array_r.reshape(self.shape)
         right = right if self.in_use.keeps_input else right.copy()
-        self.in_use(right, update.array_w.reshape(self.shape), self.count)
+        self.in_use(right, update.array_w.reshape(self.shape), self.count, self.enough)
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Say what solves."""

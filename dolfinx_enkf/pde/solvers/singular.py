@@ -9,6 +9,7 @@ from dolfinx_enkf.parallel import Array, Halo, Indices, total
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.solvers.balance import Balanced
 from dolfinx_enkf.pde.solvers.linear import BlockSolve
+from dolfinx_enkf.pde.solvers.method import Method
 
 _SHIFT = 1e-14  # added to the scaled diagonal, so that the factorisation cannot break down
 _SINGULAR = 1e12  # a condition number beyond which fewer than four digits of a solution are right
@@ -47,7 +48,7 @@ def null_vector(
     shifted = blocks.scaled(matrix, rows, columns) + sparse.diags_array(_SHIFT * own)
     vector = np.random.default_rng(halo.start).standard_normal((halo.size, 1))
     try:
-        solve = BlockSolve(blocks.compact(shifted), halo, free)
+        solve = BlockSolve(blocks.compact(shifted), halo, free, method=Method(factorise=True))
     except np.linalg.LinAlgError:
         return np.zeros(halo.owned)
     for _ in range(2):  # inverse iteration

@@ -10,18 +10,31 @@ from scipy import sparse
 
 from dolfinx_enkf.parallel import Array, Halo, Indices, total
 from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.kernels.entries import Entries
 from dolfinx_enkf.pde.solvers.linear import BlockSolve
+from dolfinx_enkf.pde.solvers.method import Method
 from dolfinx_enkf.pde.solvers.options import Options
-from dolfinx_enkf.pde.solvers.own import OwnLU
 from dolfinx_enkf.pde.solvers.singular import may_be_singular, null_vector, why_singular
 from dolfinx_enkf.pde.stepping.schedule import Schedule
 
 DISPARATE = 1e-3  # a field below this share of another has no say in a norm of both
 _SUSPICIONS = 64  # fields in different units look singular, so few such Jacobians are tested
 _LAST_DIGITS = 1e-15  # a relative change of the inputs that renews their rounding errors
-_GROWTH = 1.02  # of a Jacobian's entries, beyond which its order of elimination is found again
 
-type Inverse = BlockSolve | OwnLU
+
+class Inverse(Protocol):
+    """Solves with the Jacobian of a block of members, as a :class:`BlockSolve` does."""
+
+    keeps_input: bool
+    rough: bool
+
+    @property
+    def description(self) -> str:
+        """What solves, in a few words."""
+
+    def __call__(
+        self, block: Array, out: Array | None, count: int | None, enough: Array | None = None
+    ) -> Array: ...
 
 
 class System(Protocol):
@@ -32,6 +45,9 @@ class System(Protocol):
 
     def jacobian(self, x: Array, data: Sequence[Array]) -> sparse.csr_array:
         """Return the local Jacobian at one member's vectors."""
+
+    def jacobians(self, entries: Entries, x: Array, data: Sequence[Array], count: int) -> Array:
+        """Return some entries of each member's local Jacobian, for padded blocks."""
 
 
 class Unknowns:
@@ -45,6 +61,7 @@ class Unknowns:
 
     Attributes:
         singular: Whether the last Jacobian that was inverted was singular.
+        method: Makes the solvers for the Jacobians.
     """
 
     def __init__(
@@ -57,8 +74,7 @@ class Unknowns:
         self._direct = direct
         self._fields = halo.comm.allreduce(int(field_of_row.max(initial=0)), MPI.MAX) + 1
         self._suspicions = Schedule(_SUSPICIONS)
-        self._order: Indices | None = None
-        self._entries = 0  # of the matrix that the order was found for
+        self.method = Method()
 
     def norms(self, block: Array) -> Array:
         """Return the norms of a padded block, by field and member."""
@@ -78,9 +94,6 @@ class Unknowns:
         self.singular = False
         if self._first_undefined(blocks.scaled(matrix, free, free).sum(axis=1)) is not None:
             return None
-        if halo.comm.allreduce(matrix.nnz > _GROWTH * self._entries):
-            self._order = None
-            self._entries = matrix.nnz
         try:
             inverse = BlockSolve(
                 matrix,
@@ -89,12 +102,12 @@ class Unknowns:
                 options,
                 rough=rough,
                 fields=self.field_of_row,
-                order=self._order,
+                refined=True,
+                method=self.method,
             )
         except np.linalg.LinAlgError:
             self.singular = self._direct
             return None
-        self._order = inverse.order
         self.singular = (
             self._direct
             and may_be_singular(matrix, inverse, halo, free)
@@ -104,20 +117,18 @@ class Unknowns:
         return None if self.singular else inverse
 
     def round_off(
-        self,
-        system: System,
-        inverse: Inverse,
-        count: int,
-        x: Array,
-        data: Sequence[Array],
-        update: Array,
+        self, system: System, inverse: Inverse, count: int, x: Array, data: Sequence[Array]
     ) -> Array:
-        """Return the norms of the round-off in an update, by computing it once more."""
+        """Return the norms of the round-off in an update, by computing its residual once more.
+
+        The residuals are subtracted before the solve, or its own error would pass for round-off.
+        """
         rng = np.random.default_rng(0)
         nudged, *rest = (
             a * (1 + _LAST_DIGITS * rng.uniform(-1, 1, (len(a), 1))) for a in (x, *data)
         )
-        return self.norms(inverse(system.residual(nudged, rest, count), None, count) - update)
+        change = system.residual(nudged, rest, count) - system.residual(x, data, count)
+        return self.norms(inverse(change, None, count))
 
     def why_unsolvable(self, system: System, x: Array, data: Sequence[Array]) -> str | None:
         """Say what keeps Newton's method from starting at one member's padded ``x``, if known."""

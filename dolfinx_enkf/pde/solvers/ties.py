@@ -12,6 +12,7 @@ from scipy import sparse
 
 from dolfinx_enkf.parallel import Array, Halo, Indices
 from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.kernels.entries import Entries
 from dolfinx_enkf.pde.solvers.choice import Kept
 from dolfinx_enkf.pde.solvers.linear import BlockSolve
 from dolfinx_enkf.pde.solvers.nonlinear import BlockSolver
@@ -88,6 +89,16 @@ class Ties:
         """Return ``Pᵀ A P``."""
         return blocks.compact(self._transposed @ matrix @ self._matrix)
 
+    def sources(self, entries: Entries) -> tuple[Entries, sparse.csr_array]:
+        """Return the entries of ``A`` that add up to some of ``Pᵀ A P``, and the matrix of sums."""
+        down = self._transposed[entries.rows].tocoo()
+        across = self._transposed[entries.columns[down.row]].tocoo()
+        places = down.col[across.row], across.col
+        pattern = sparse.csr_array((np.ones(across.nnz), places), shape=(self._narrow.size,) * 2)
+        sources = Entries(pattern)
+        sums = down.data[across.row] * across.data, (down.row[across.row], sources.places(*places))
+        return sources, blocks.compact(sparse.csr_array(sums, shape=(len(entries), len(sources))))
+
     def free(self, free: np.ndarray) -> np.ndarray:
         """Return the rows of ``z`` to solve for, given those of ``x`` with no other condition."""
         return self.widened((free & ~self.tied)[:, None])[:, 0] > 0
@@ -158,3 +169,9 @@ class _Tied:
 
     def jacobian(self, x: Array, data: Sequence[Array]) -> sparse.csr_array:
         return self.ties.reduced(self.system.jacobian(self.ties.spread(x[:, None])[:, 0], data))
+
+    def jacobians(self, entries: Entries, x: Array, data: Sequence[Array], count: int) -> Array:
+        sources, sums = entries.derived("ties", self.ties, lambda: self.ties.sources(entries))
+        return blocks.multiply(
+            sums, self.system.jacobians(sources, self.ties.spread(x), data, count)
+        )

@@ -8,6 +8,7 @@ from scipy import sparse
 from dolfinx_enkf.parallel import Array
 from dolfinx_enkf.pde.forms.residual import Residual
 from dolfinx_enkf.pde.kernels import blocks
+from dolfinx_enkf.pde.kernels.entries import Entries
 from dolfinx_enkf.pde.problem import weighted
 
 
@@ -55,6 +56,17 @@ class Stage:
         slots = self.weights @ np.array([x, *data[1 : 1 + self._levels]])
         factors = self.weights[: self._residual.implicit, 0]
         return self._residual.jacobian([*slots, *data[1 + self._levels :]], *factors)
+
+    def jacobians(self, entries: Entries, x: Array, data: Sequence[Array], count: int) -> Array:
+        """See :class:`System`."""
+        linear = entries.derived("linear", self._matrix, lambda: entries.of(self._matrix))
+        values = blocks.empty(len(entries), x.shape[1])
+        values[...] = linear[:, None]
+        terms = [x, *data[1 : 1 + self._levels]]
+        inputs = [*(weighted(row, terms) for row in self.weights), *data[1 + self._levels :]]
+        factors = self.weights[: self._residual.implicit, 0]
+        self._residual.add_nonlinear_jacobians(entries, inputs, factors, values, count)
+        return values
 
     def _add_nonlinear(self, x: Array, data: Sequence[Array], out: Array, count: int) -> None:
         if self._residual.nonlinear is not None:
