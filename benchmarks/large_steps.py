@@ -1,6 +1,6 @@
 """A step on large meshes beside the best plain DOLFINx loop, in processor time on one core.
 
-    python benchmarks/large_steps.py [heat] [large] [narrow] [wide] [elastic] [growth]
+    python benchmarks/large_steps.py [heat] [large] [narrow] [wide] [elastic] [growth] [setup]
 
 heat     8 members of the 3D ground heat problem, on 15,625 nodes
 large    the same on 91,125 nodes
@@ -8,6 +8,7 @@ narrow   1, 2 and 4 members beside 8
 wide     the heat problem with a known conductivity, and with wider priors on it
 elastic  3D viscoelasticity with an unknown stiffness field
 growth   a member's cost at ten times the unknowns, in 2D and 3D, with and without a field
+setup    what precedes the steps, and the memory, at ten times the unknowns (run it alone)
 
 A plain loop assembles a member's matrix once a window, or once for all if the members share it.
 It solves by conjugate gradients to 1e-10 from the last state, with each of several
@@ -15,6 +16,7 @@ preconditioners. The ratio is to the fastest of them.
 """
 
 import argparse
+import resource
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -193,7 +195,7 @@ def narrow() -> None:
 
 def growth() -> None:
     """Time meshes that each have about ten times the unknowns of the last."""
-    for dimension, sizes in ((2, (49, 157, 499)), (3, (11, 25, 55))):
+    for dimension, sizes in ((2, (44, 141, 449)), (3, (9, 21, 46))):
         for spread in (0.0, 0.5):
             seconds = [settled(heat(cells, dimension, spread), 8, 2)[0] for cells in sizes]
             costs = ", ".join(
@@ -204,6 +206,27 @@ def growth() -> None:
             print(f"{dimension}D, spread {spread}: {costs}; factors {factors}", flush=True)
 
 
+def setup() -> None:
+    """Time all that a run does once. The first, tiny mesh takes the compilation."""
+    peaks, seconds = [], []
+    for cells in (3, 20, 44):
+        clock = [time.process_time()]
+        ground = GroundHeat(cells)
+        clock.append(time.process_time())
+        assert ground.sensors.size
+        clock.append(time.process_time())
+        members = ground.members(8)
+        clock.append(time.process_time())
+        list(ground.model.steps(members, ground_heat.STEP * np.arange(STEPS + 1)))
+        seconds.append(np.diff([*clock, time.process_time()]))
+        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+    names = "mesh and model", "sensors", "priors and 8 draws", "first window"
+    rows = [*zip(names, *seconds[1:], strict=True), ("added GB", *np.subtract(peaks[1:], peaks[0]))]
+    print(f"{'nodes':20}{21**3:8}{45**3:8}  factor")
+    for name, small, large in rows:
+        print(f"{name:20}{small:8.2f}{large:8.2f}{large / small:8.1f}", flush=True)
+
+
 def wide() -> None:
     """Race with other priors on the conductivity."""
     for spread in (0.0, 1.0, 2.0):
@@ -212,6 +235,7 @@ def wide() -> None:
 
 
 PARTS = {
+    "setup": setup,
     "heat": lambda: race("heat", heat(24), 12),  # long enough for the choice to be made again
     "large": lambda: race("heat", heat(44), 3),
     "narrow": narrow,

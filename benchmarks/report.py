@@ -23,6 +23,8 @@ SETTLED = "FOLDER"  # stands for the demo's results
 PARTS = [
     "python benchmarks/speed.py steps wide published",
     "python benchmarks/scripts_speed.py",
+    "python benchmarks/large_steps.py setup",
+    "python benchmarks/large_steps.py heat large narrow wide elastic growth",
     "python benchmarks/smoothers.py cost",
     f"python demos/qge_arb_ml.py --windows 401 --out {SETTLED}",
     f"python benchmarks/speed.py window --windows 425 --start {SETTLED}",

@@ -1,6 +1,6 @@
-"""A twin experiment in three dimensions, on a mesh that all ranks share, with nothing factorised.
+"""A twin experiment in three dimensions, on a mesh that all ranks share.
 
-    mpirun -n 2 python benchmarks/shared_mesh.py [--cells 32] [--direct]
+    mpirun -n 2 python benchmarks/shared_mesh.py [--cells 32] [--gamg]
 
 A temperature T, with an unknown conductivity field, drives a potential φ that feeds back on it:
 
@@ -58,11 +58,11 @@ def heated(comm: MPI.Intracomm, cells: int, options: dict[str, Any] | None) -> d
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cells", type=int, default=32)
-    parser.add_argument("--direct", action="store_true", help="factorise, to compare")
+    parser.add_argument("--gamg", action="store_true", help="solve with PETSc alone, to compare")
     flags = parser.parse_args()
     world = MPI.COMM_WORLD
     began = time.perf_counter()
-    options = None if flags.direct else MULTIGRID
+    options = MULTIGRID if flags.gamg else None
     model, coarse = (heated(world, cells, options) for cells in (flags.cells, flags.cells // 4))
     points = list(itertools.product([0.25, 0.5, 0.75], repeat=3))
     sensors = da.PointSensors(model, points, std=2e-4, field=model.u[1])

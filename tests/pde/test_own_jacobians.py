@@ -10,9 +10,11 @@ from dolfinx.fem.petsc import NonlinearProblem
 from scipy import sparse
 
 import dolfinx_enkf as da
+from dolfinx_enkf.parallel import Halo
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.kernels.entries import Entries
 from dolfinx_enkf.pde.solvers.own import OwnLU, Pattern
+from dolfinx_enkf.pde.solvers.ties import Ties
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -55,3 +57,29 @@ def test_a_wide_prior_in_si_units_agrees_with_dolfinx_and_needs_no_newton_solve(
             T_n.x.array[:] = T.x.array
             plain.solve()
         np.testing.assert_allclose(ours[:-1, member], T.x.array, rtol=1e-9)
+
+
+def test_the_entries_of_a_tied_matrix_are_sums_of_the_untied_ones():
+    rng = np.random.default_rng(0)
+    halo = Halo(MPI.COMM_SELF, 20, np.empty(0, dtype=int))
+    ties = Ties(halo, np.array([17, 18, 18, 19]), np.array([0, 1, 2, 0]), rng.uniform(1, 2, 4))
+    matrix = blocks.compact(sparse.random_array((20, 20), density=0.3, rng=rng))
+    expected = ties.reduced(matrix)
+    expected.sort_indices()
+    sources, sums = ties.sources(Entries(expected))
+    np.testing.assert_allclose(sums @ sources.of(matrix), expected.data, rtol=1e-13)
+
+
+def test_the_compiled_jacobians_are_dolfinxs_on_cells_and_facets():
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 3, 2), ("DG", 1, (2,)))
+    u, u_t, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    F = ufl.dot((1 + u[0] ** 2) * u_t + ufl.grad(u) * u, v) * ufl.dx + u[1] ** 3 * v[0] * ufl.ds
+    F += u[0]("+") * u[1]("-") * ufl.jump(v[1]) * ufl.dS
+    residual = da.Model(F, u, u_t, dt=0.1).problem.residual
+    inputs = list(np.random.default_rng(0).standard_normal((2, len(u.x.array), 8)))
+    matrices = [residual.jacobian([x[:, k] for x in inputs], 2.0, 7.0) for k in range(8)]
+    entries = Entries(matrices[0])
+    found = blocks.padded(entries.of(residual.linear_part([2.0, 7.0]))[:, None])
+    residual.add_nonlinear_jacobians(entries, inputs, np.array([2.0, 7.0]), found, 8)
+    assert residual._lane_jacobian is not None
+    np.testing.assert_allclose(found.T, [matrix.data for matrix in matrices], atol=1e-12)
