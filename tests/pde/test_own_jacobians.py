@@ -70,7 +70,8 @@ def test_the_entries_of_a_tied_matrix_are_sums_of_the_untied_ones():
     np.testing.assert_allclose(sums @ sources.of(matrix), expected.data, rtol=1e-13)
 
 
-def test_the_compiled_jacobians_are_dolfinxs_on_cells_and_facets():
+def test_the_compiled_jacobians_are_dolfinxs_on_cells_and_facets(monkeypatch):
+    monkeypatch.setattr("dolfinx_enkf.pde.forms.residual._WORTH_COMPILING", 0)
     V = fem.functionspace(mesh.create_unit_square(MPI.COMM_SELF, 3, 2), ("DG", 1, (2,)))
     u, u_t, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
     F = ufl.dot((1 + u[0] ** 2) * u_t + ufl.grad(u) * u, v) * ufl.dx + u[1] ** 3 * v[0] * ufl.ds
@@ -81,5 +82,5 @@ def test_the_compiled_jacobians_are_dolfinxs_on_cells_and_facets():
     entries = Entries(matrices[0])
     found = blocks.padded(entries.of(residual.linear_part([2.0, 7.0]))[:, None])
     residual.add_nonlinear_jacobians(entries, inputs, np.array([2.0, 7.0]), found, 8)
-    assert residual._lane_jacobian is not None
+    assert vars(residual)["_lane_jacobian"] is not None
     np.testing.assert_allclose(found.T, [matrix.data for matrix in matrices], atol=1e-12)

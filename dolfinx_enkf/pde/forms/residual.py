@@ -25,6 +25,9 @@ from dolfinx_enkf.pde.stepping.schemes import Scheme
 
 logger = logging.getLogger("dolfinx_enkf")
 
+_WORTH_COMPILING = 1e6  # entries of members' Jacobians that DOLFINx assembles before a kernel does
+_FEWEST_ENTRIES = 2000  # a smaller matrix takes no less time to assemble
+
 
 def values_of(form: ufl.Form, without: Sequence[fem.Function] = ()) -> list[np.ndarray]:
     """Return the arrays behind a form's coefficients and constants."""
@@ -100,6 +103,7 @@ class Residual:
         self._comm = self.space.mesh.comm
         self._audit: Auditor | None = None  # there is one while the form is split
         self._told: set[str] = set()
+        self._own_entries = 0  # of members' own Jacobians, so far
         if audit is None:
             self._unsplit("fast=False was given")
             self._told.add("fast=False was given")
@@ -190,7 +194,9 @@ class Residual:
         """Add some entries of each member's :meth:`nonlinear_jacobian`, for padded blocks."""
         if self._jacobian is None:
             return
-        if self.slow_because is None and (form := self._lane_jacobian) is not None:
+        self._own_entries += count * max(len(entries), _FEWEST_ENTRIES)
+        worth_it = self.slow_because is None and self._own_entries > _WORTH_COMPILING
+        if worth_it and (form := self._lane_jacobian) is not None:
             self._factors.value = factors
             entries.derived("form", form, lambda: form.into(entries)).add(inputs, out, count)
         else:
