@@ -10,9 +10,11 @@ from scipy import sparse
 from scipy.sparse.linalg import splu, spsolve
 
 import dolfinx_enkf as da
+from dolfinx_enkf.parallel import Halo
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.kernels.entries import Entries
 from dolfinx_enkf.pde.solvers import method
+from dolfinx_enkf.pde.solvers.linear import BlockSolve
 from dolfinx_enkf.pde.solvers.multigrid import EXACT, ROUGH, Hierarchy
 from ground_heat import GroundHeat
 
@@ -85,6 +87,16 @@ def test_a_member_that_does_not_converge_gets_nan_and_spoils_no_other():
     assert np.isnan(found[:, 2:4]).all()
     solve.most_cycles = 3
     assert np.isnan(solve(right)[:, 0]).all()
+
+
+def test_a_solve_that_nobody_refines_is_exact_or_an_error(dear_factors):
+    matrix, free, _ = laplacian(9, 3)
+    solve = BlockSolve(matrix, Halo(MPI.COMM_SELF, len(free), np.empty(0, dtype=int)), free)
+    right = blocks.padded(1.0 * free[:, None])
+    assert_allclose(solve(right)[:, 0], spsolve(matrix, right[:, 0]), rtol=1e-11)
+    solve._solver.most_cycles = 3
+    with pytest.raises(da.ConvergenceError, match="multigrid did not converge"):
+        solve(right)
 
 
 @pytest.mark.parametrize("fault", ["singular", "indefinite"])

@@ -144,7 +144,8 @@ class Choice:
         assert self._way is not None
         single &= self._way.factors > 0
         made = OwnJacobians(self._way, self._gathered, entries, count, single)
-        if not self._alive or made.size + sum(one.size for one in self._alive) <= _MOST_ENTRIES:
+        others = self._comm.allreduce(sum(one.size for one in self._alive), MPI.MAX)
+        if not others or made.size + others <= _MOST_ENTRIES:
             self._alive.add(made)
             kept.jacobians = made
         return made

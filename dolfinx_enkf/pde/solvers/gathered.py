@@ -15,7 +15,7 @@ from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.kernels.entries import Entries
 
 MOST_ENTRIES = 2_000_000  # of a matrix that is to be factorised. Larger factors are worth spreading
-MOST_FOR_MULTIGRID = 20_000_000  # the same for multigrid, which needs far less memory
+MOST_FOR_MULTIGRID = 10_000_000  # the same for multigrid, which needs far less memory
 
 
 class Gathered:

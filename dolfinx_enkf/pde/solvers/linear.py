@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from dolfinx_enkf.errors import ConvergenceError
-from dolfinx_enkf.parallel import Array, Halo, Indices
+from dolfinx_enkf.parallel import Array, Halo, Indices, total
 from dolfinx_enkf.pde.kernels import blocks
 from dolfinx_enkf.pde.solvers.balance import Balanced
 from dolfinx_enkf.pde.solvers.gathered import MOST_ENTRIES, MOST_FOR_MULTIGRID, Gathered
@@ -193,6 +193,7 @@ class BlockSolve:
         self._solver = found[0]
         factors = isinstance(self._solver, BlockLU)
         self.rough &= bool(comm.allreduce(factors))
+        self._must_converge = not refined and bool(comm.allreduce(not factors))
         self.single = not comm.allreduce(not (factors and self._solver.single))
         solve, self.cost = comm.bcast(found[1:])
         if not comm.allreduce(blocks.kernels() is None) and whole[1].any():
@@ -213,7 +214,10 @@ class BlockSolve:
         count: int | None = None,
         enough: Array | None = None,
     ) -> Array:
-        """Return the solutions, with their ghosts. A solve that fails gives NaN.
+        """Return the solutions, with their ghosts.
+
+        A solve that fails gives NaN. It raises ``ConvergenceError`` instead if the options name a
+        purpose, or if multigrid was chosen for a caller that does not refine.
 
         Args:
             block: Local contributions to the right-hand sides, padded. They are overwritten.
@@ -227,7 +231,10 @@ class BlockSolve:
         if not count:  # a group's share can be empty, which MUMPS refuses
             return out
         if self._solver is not None:
-            return self._gathered.solve(self._solver, block, out, count, enough)
+            out = self._gathered.solve(self._solver, block, out, count, enough)
+            if self._must_converge:
+                self._check(block[:, :count], out[:, :count])
+            return out
         rhs = np.where(self._free, halo.reverse(block)[: halo.owned, :count], 0.0)
         broken = np.asarray(halo.comm.allreduce(1 * ~np.isfinite(rhs).all(axis=0))) > 0
         rhs[:, broken] = 0.0
@@ -235,6 +242,14 @@ class BlockSolve:
         out[:, np.flatnonzero(broken)] = np.nan
         out[:, count:] = out[:, count - 1 : count]
         return halo.forward(out)
+
+    def _check(self, right: Array, solutions: Array) -> None:
+        """Raise an error if multigrid has failed on a finite right-hand side."""
+        undefined = [~np.isfinite(x).all(axis=0) for x in (right, solutions)]
+        given, found = total(self._halo.comm, undefined) > 0
+        if (found & ~given).any():
+            purpose = self._options.purpose or "a linear solve"
+            raise ConvergenceError(f"multigrid did not converge for {purpose}")
 
     def _by_ksp(self, rhs: Array, broken: np.ndarray) -> Array:
         """Return the KSP's solutions, with zero for those that fail, which are marked as broken."""

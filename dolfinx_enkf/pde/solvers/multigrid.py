@@ -71,7 +71,7 @@ class _Level:
         self._arrays = arrays
 
     def arranged(self, matrix: sparse.csr_array) -> Array:
-        """Return a matrix's entries in their places."""
+        """Return a matrix's entries in their places. The lower triangle's win a shared place."""
         values = np.zeros(self.size)
         rows, columns = self.whole.tocoo().coords
         values[self.whole.data] = matrix[rows, columns]
