@@ -37,7 +37,8 @@ struct Problem {
 
 // Call visit(column, value) for each entry of a row.
 template <class T, class F> static inline void each_entry(const Rows<T> &a, int64_t i, F visit) {
-  for (int64_t k = a.starts[i], end = a.starts[i + 1]; k < end; ++k) visit(a.columns[k], a.values[k]);
+  for (int64_t k = a.starts[i], end = a.starts[i + 1]; k < end; ++k)
+    visit(a.columns[k], a.values[k]);
 }
 
 // Form the Galerkin product R A P, a row at a time.
@@ -219,7 +220,7 @@ static int conjugate_gradients(Judge &judge, const Entry *values, int most, Vect
   for (int cycles = 1;; ++cycles) {
     cycle(&a, values, r, z, work);
     if (!judge.goes_on(z, x) || cycles >= most) {
-      for (int64_t i = 0; i < n; ++i) x[i] += z[i];  // the last cycle is a step too, and costs nothing
+      for (int64_t i = 0; i < n; ++i) x[i] += z[i];  // the last cycle is a step too
       return cycles;
     }
     const Numbers rho = dot(n, r, z);

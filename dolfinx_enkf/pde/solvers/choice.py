@@ -22,7 +22,7 @@ from dolfinx_enkf.pde.solvers.progress import Progress
 from dolfinx_enkf.pde.solvers.system import Unknowns
 
 _PYTHON = 200e3  # of one iteration
-_ENTRY = 2.0  # the residual and the norms, for an entry of a member's matrix
+_ENTRY = 0.7  # the residual and the norms, for an entry of a member's matrix
 _ASSEMBLY = 2  # iterations that cost as much as a step's share of assembling the members' own
 _NEWTON = 3e6, 5e3  # a member's own Newton solve: in all, and for a row
 _FEW_ITERATIONS = 5  # with which a Jacobian is never worth replacing
@@ -96,10 +96,13 @@ class Choice:
         self._way: Own | None = None
         self._period = self._age = _PERIOD
         self._left = -_PERIOD
+        self._columns = 0
         self._alive: weakref.WeakSet[OwnJacobians] = weakref.WeakSet()
 
     def own(self, columns: int) -> bool:
         """Count a solve, and tell whether it is to use the members' own Jacobians."""
+        if columns > self._columns:  # a choice for a narrow block says little of a wider one
+            self._left = -_PERIOD
         self._age += 1
         self._left -= 1
         return self._left >= 0 and self._fits(columns)
@@ -133,6 +136,7 @@ class Choice:
             self._find_way(matrix)
         if self._way is None or spent <= self._way.cost or not self._fits(columns):
             return False
+        self._columns = columns
         again = -_PERIOD < self._left < 0
         self._left = self._period = min(2 * self._period, _LONGEST_PERIOD) if again else _PERIOD
         return True

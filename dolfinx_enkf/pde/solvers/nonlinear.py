@@ -15,6 +15,7 @@ from dolfinx_enkf.pde.kernels.entries import Entries
 from dolfinx_enkf.pde.solvers.anderson import Anderson
 from dolfinx_enkf.pde.solvers.choice import Choice, Kept
 from dolfinx_enkf.pde.solvers.linear import BlockSolve
+from dolfinx_enkf.pde.solvers.method import SOLVES
 from dolfinx_enkf.pde.solvers.newton import Newton
 from dolfinx_enkf.pde.solvers.options import Options
 from dolfinx_enkf.pde.solvers.progress import SLOW_RATE, Progress
@@ -137,6 +138,8 @@ class BlockSolver:
         self.strained = False
         if self._choice.own(x.shape[1]):
             failed = self._with_own(block, kept, warm)
+            # The shared Jacobian ages meanwhile, and a stale one would lose the next comparison.
+            self._waste += _REFRESH_SHARE * SOLVES * x.shape[1] / blocks.LANES
         else:
             failed = self._with_shared(block, kept, warm)
         self.strained |= bool(failed[:count].any())
