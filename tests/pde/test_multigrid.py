@@ -63,11 +63,12 @@ def test_only_much_fill_calls_for_multigrid(side, dimension, solver):
     assert solver in chosen(laplacian(side, dimension)).description
 
 
-@pytest.mark.parametrize("count", [1, 3, 10])
-def test_each_member_solves_its_own_system(count):
+@pytest.mark.parametrize(("count", "single"), [(1, True), (3, True), (10, True), (14, False)])
+def test_each_member_solves_its_own_system(count, single):
     matrix, free, fields = laplacian(9, 3)
     hierarchy = Hierarchy(matrix, free, fields)
     assert hierarchy.passes_trial(ROUGH, 20) and hierarchy.single and hierarchy.symmetric
+    hierarchy.single = single
     rng = np.random.default_rng(0)
     own = [matrix + sparse.diags_array(rng.lognormal(k - 5, 1, len(free))) for k in range(count)]
     values = Entries(matrix).of_each(own.__getitem__, count)

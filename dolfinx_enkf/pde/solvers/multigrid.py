@@ -134,6 +134,11 @@ class Hierarchy:
         self.products += 2 * sum(level.whole.nnz for level in self._levels)
         self._tables: dict[bool, tuple[Indices, list[np.ndarray]]] = {}
 
+    @property
+    def width(self) -> int:
+        """How many members fill 32 bytes. Compilers split a wider vector badly without AVX-512."""
+        return 8 if self.single else 4
+
     def passes_trial(self, tolerance: float, most_cycles: float) -> bool:
         """Tell whether a few cycles find known solutions. Choose the lowest precision that does.
 
@@ -165,13 +170,16 @@ class Hierarchy:
 
     def shared(self, tolerance: float) -> "Multigrid":
         """Return a solver for the typical matrix."""
-        values = self._prepared(self._matrix.data[:, None], blocks.LANES, own=False)
+        values = self._prepared(self._matrix.data[:, None], self.width, own=False)
         return Multigrid(self, [values], tolerance, own=False)
 
     def own(self, entries: Callable[[slice], Array], count: int) -> "Multigrid":
         """Return a solver for ``count`` members, given a padded block of some members' entries."""
-        parts = blocks.batches(count, blocks.LANES)
-        values = [self._prepared(entries(part), _width(part), own=True) for part in parts]
+        values = []
+        for members in blocks.batches(count, blocks.LANES):
+            block = entries(members)
+            for part in blocks.batches(members.stop - members.start, self.width):
+                values.append(self._prepared(block[:, part], _width(part), own=True))
         return Multigrid(self, values, ROUGH, own=True)
 
     def memory(self, numbers: int) -> Array:
@@ -200,7 +208,7 @@ class Hierarchy:
     def _prepared(self, entries: Array, width: int, *, own: bool) -> Array:
         values = self.memory(self.size * (width if own else 1))
         prepare = _kernels(self.single, width, own).prepare
-        blocks.call(prepare, self.table(), entries.shape[1], entries, values)
+        blocks.call(prepare, self.table(), entries.strides[0] // entries.itemsize, entries, values)
         return values
 
 
@@ -220,11 +228,12 @@ class Multigrid:
     ) -> None:
         self.hierarchy = hierarchy
         self._single = hierarchy.single
+        self._width = hierarchy.width
         self._table = hierarchy.table()
         self._values = values
         self._tolerances = np.array([tolerance, _LEAST_GAIN])
         self._own = own
-        self._work = hierarchy.work(blocks.LANES)
+        self._work = hierarchy.work(hierarchy.width)
         self.size = sum(one.size for one in values)
         self.cycles = 0
         self.most_cycles = _MOST_CYCLES
@@ -248,7 +257,7 @@ class Multigrid:
         out.fill(0.0)
         enough = np.zeros((self.hierarchy.fields, columns)) if enough is None else enough
         self.cycles = 0
-        for number, part in enumerate(blocks.batches(count, blocks.LANES)):
+        for number, part in enumerate(blocks.batches(count, self._width)):
             values = self._values[number if self._own else 0]
             solve = _kernels(self._single, _width(part), self._own).solve
             sizes = columns, part.stop - part.start, self.most_cycles
@@ -260,7 +269,7 @@ class Multigrid:
 
 def _width(members: slice) -> int:
     """Return the narrowest of the kernels' widths that holds some members."""
-    return next(width for width in (1, 4, blocks.LANES) if width >= members.stop - members.start)
+    return next(width for width in (1, 4, 8) if width >= members.stop - members.start)
 
 
 def _interpolations(matrix: sparse.csr_array) -> list[sparse.csr_array]:
