@@ -31,7 +31,7 @@ PARTS = [
     "mpirun -n 2 python benchmarks/ranks.py --windows 10",
     f"mpirun -n 2 python benchmarks/ranks.py --windows 60 --start {SETTLED}",
     f"python benchmarks/communication.py {SETTLED} 2 8 32 1x2",
-    "mpirun -n 2 python benchmarks/shared_mesh.py",
+    "mpirun -n 2 python benchmarks/shared_mesh.py --gamg",
     "python benchmarks/scaling.py",
 ]
 
