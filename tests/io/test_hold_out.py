@@ -56,7 +56,9 @@ def test_a_later_download_is_scored_on_the_origin_of_the_run():
     enkf = still(list("abc"))
     *_, last = enkf.assimilate(da.read_observations(frame[:2]))
     split = da.hold_out(da.read_observations(frame[1:]), "b")
-    scores = split.score(enkf.assimilate(split.training, start=last))
+    # The run has already used the held-out reading at time 1, so that row has changed.
+    with pytest.warns(UserWarning, match=r"1 corrected row\(s\), at time 1\."):
+        scores = split.score(enkf.assimilate(split.training, start=last))
     assert scores.times.tolist() == [2, 3] and scores.observed.ravel().tolist() == [0.3, 0.4]
 
 
