@@ -13,7 +13,11 @@ RANKS ?= 2
 DEMO_FLAGS ?= --windows 100
 TEST_RANKS ?= 2
 TEST_WORKERS ?= 2
-MPI_SECONDS ?= 900
+MPI_SECONDS ?= 1800
+# One or two files for each part that communicates. All the mpi tests would double the time of `make test`.
+QUICK_MPI_FILES := tests/parallel tests/filters/test_analysis.py tests/filters/test_seams.py \
+	tests/io/test_checkpoints.py tests/io/test_signals.py tests/observations/test_sensors.py \
+	tests/pde/test_model.py tests/reduction/test_galerkin.py tests/reduction/test_pod.py
 ENVIRONMENT := environment.yml
 STACKS := build/stacks
 
@@ -37,14 +41,15 @@ export OMPI_MCA_rmaps_base_oversubscribe ?= 1
 export OMPI_ALLOW_RUN_AS_ROOT ?= 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
 
-.PHONY: help setup demo test test-serial test-mpi test-slow lint docs
+.PHONY: help setup demo test test-all test-serial test-mpi test-mpi-quick test-slow lint docs
 .PHONY: test-openmpi test-wheel test-clang test-lowest
 .NOTPARALLEL:
 
 help:
 	@echo "make setup      build .venv with FEniCSx and this package (the others do so when needed)"
 	@echo "make demo       run a twin experiment on the quasi-geostrophic equations"
-	@echo "make test       run the tests, on one rank and then under mpirun"
+	@echo "make test       run the tests on one rank, and then a part of them under mpirun"
+	@echo "make test-mpi   run every test that is marked mpi under mpirun"
 	@echo "make test-slow  run the long tests"
 	@echo "make lint       run ruff and mypy"
 	@echo "make docs       build the API reference in build/api"
@@ -56,7 +61,9 @@ setup: $(READY)
 demo: setup
 	$(BIN)mpirun -n $(RANKS) $(PY) demos/qge_arb_ml.py $(DEMO_FLAGS)
 
-test: test-serial test-mpi
+test: test-serial test-mpi-quick
+
+test-all: test-serial test-mpi
 
 # Each worker is an MPI job of its own, with one rank. A file stays on one worker, to share models.
 test-serial: setup
@@ -65,7 +72,10 @@ test-serial: setup
 # A signal cannot interrupt a rank that waits in MPI, so a thread keeps each test's time-out.
 test-mpi: setup
 	MPIEXEC_TIMEOUT=$(MPI_SECONDS) $(BIN)mpirun -n $(TEST_RANKS) $(PY) -m pytest -q \
-		-m "mpi and not slow" -p no:cacheprovider --timeout 300 --timeout-method thread $(PYTEST_FLAGS)
+		-m "mpi and not slow" -p no:cacheprovider --timeout 300 --timeout-method thread $(MPI_FILES) $(PYTEST_FLAGS)
+
+test-mpi-quick:
+	$(MAKE) test-mpi MPI_FILES="$(QUICK_MPI_FILES)"
 
 test-slow: setup
 	$(PY) -m pytest -m slow --timeout 3600 $(PYTEST_FLAGS)
@@ -74,20 +84,20 @@ test-slow: setup
 test-openmpi:
 	@mkdir -p $(STACKS)
 	sed -e 's/mpich/openmpi/' -e '/libblas/d' -e '/dolfinx_mpc/d' environment.yml > $(STACKS)/openmpi.yml
-	$(MAKE) test VENV=$(STACKS)/openmpi ENVIRONMENT=$(STACKS)/openmpi.yml CONDA="$(or $(CONDA),conda)"
+	$(MAKE) test-all VENV=$(STACKS)/openmpi ENVIRONMENT=$(STACKS)/openmpi.yml CONDA="$(or $(CONDA),conda)"
 
 test-wheel:
-	$(MAKE) test VENV=$(STACKS)/wheel CONDA=
+	$(MAKE) test-all VENV=$(STACKS)/wheel CONDA=
 
 # With a cache of its own, so that no kernel from another compiler can stand in.
 test-clang:
 	clang++ --version
-	CXX=clang++ XDG_CACHE_HOME="$(CURDIR)/$(STACKS)/clang-cache" $(MAKE) test
+	CXX=clang++ XDG_CACHE_HOME="$(CURDIR)/$(STACKS)/clang-cache" $(MAKE) test-all
 
 test-lowest:
 	@mkdir -p $(STACKS)
 	sed -n '/^dependencies/,/^]/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > $(STACKS)/lowest.txt
-	$(MAKE) test VENV=$(STACKS)/lowest PIP_FLAGS="--constraint $(STACKS)/lowest.txt"
+	$(MAKE) test-all VENV=$(STACKS)/lowest PIP_FLAGS="--constraint $(STACKS)/lowest.txt"
 
 lint: setup
 	$(PY) -m ruff check .
